@@ -1,0 +1,1 @@
+"""Stream matrix files into row-chunked Zarr."""

@@ -1,0 +1,83 @@
+import anndata
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import zarr
+
+from dask_schatten._convert.writer import write_csr, write_dense
+from dask_schatten._errors import InputError, OutputExistsError, StorageError
+
+MARK = {"kind": "matrix", "format_version": 1}
+
+
+def assert_stored_as_documented(array):
+    assert array.metadata.zarr_format == 3
+    assert array.shards is None
+    (codec,) = array.compressors
+    assert codec.to_dict()["name"] == "zstd"
+    assert codec.checksum
+    assert array.nchunks_initialized == array.nchunks
+
+
+@pytest.mark.parametrize("rows", [1, 4, 8, 23])
+def test_dense_blocks_are_stacked_and_zero_chunks_are_written(tmp_path, rows):
+    A = np.arange(rows * 3, dtype=">f4").reshape(rows, 3)
+    A[4:] = 0
+    done = write_dense(tmp_path / "a", [A[:3], A[3:3], A[3:]], chunk_rows=4)
+    array = zarr.open_array(done.path, mode="r")
+    np.testing.assert_array_equal(array[:], A)
+    assert (done.shape, done.dtype, array.chunks) == (A.shape, np.float32, (min(rows, 4), 3))
+    assert array.attrs["dask-schatten"] == MARK
+    assert_stored_as_documented(array)
+
+
+def test_default_dense_chunks_hold_16_to_32_mib(tmp_path):
+    write_dense(tmp_path / "a", [np.zeros((3000, 1000))])
+    assert 2**24 <= np.prod(zarr.open_array(tmp_path / "a").chunks) * 8 < 2**25
+
+
+def test_csr_is_canonical_and_anndata_reads_it(tmp_path):
+    messy = sp.csr_array(([1.0, 2.0, 3.0], [2, 0, 2], [0, 3, 3]), shape=(2, 4))
+    done = write_csr(tmp_path / "a", [sp.csr_array((5, 4)), messy, messy], chunk_entries=3)
+    group = zarr.open_group(done.path, mode="r")
+    assert group["indices"][:].tolist() == [0, 2, 0, 2]
+    assert (group["indices"].dtype, group["indptr"].dtype, done.nnz) == (np.int32, np.int64, 4)
+    assert anndata.io.read_elem(group).toarray()[5:].tolist() == [[2, 0, 4, 0], [0] * 4] * 2
+    assert messy.indices.tolist() == [2, 0, 2]
+    assert group.attrs["dask-schatten"] == MARK
+    for _, array in group.arrays():
+        assert_stored_as_documented(array)
+
+
+@pytest.mark.parametrize("second", [np.ones((1, 3)), np.ones((1, 2), np.float32), np.ones(2)])
+def test_failure_keeps_the_old_store_and_leaves_nothing(tmp_path, second):
+    write_dense(tmp_path / "a", [np.eye(2)])
+    for target in (tmp_path / "a", tmp_path / "new" / "folder" / "b"):
+        with pytest.raises(InputError, match="a row block has"):
+            write_dense(target, [np.ones((9, 2)), second], overwrite=True, chunk_rows=2)
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "a")[:], np.eye(2))
+
+
+def test_overwrite_replaces_only_our_matrix_stores(tmp_path):
+    write_dense(tmp_path / "a", [np.eye(2)])
+    with pytest.raises(OutputExistsError, match="--overwrite"):
+        write_dense(tmp_path / "a", [np.eye(3)])
+    write_csr(tmp_path / "a", [sp.eye_array(3)], overwrite=True)
+    assert zarr.open_group(tmp_path / "a").attrs["shape"] == [3, 3]
+
+    zarr.create_array(tmp_path / "theirs", data=np.eye(2))
+    zarr.create_group(tmp_path / "result", attributes={"dask-schatten": {"kind": "result"}})
+    (tmp_path / "file").write_text("keep")
+    for name in ("theirs", "result", "file", "."):
+        with pytest.raises(OutputExistsError, match="never replaced"):
+            write_dense(tmp_path / name, [np.eye(2)], overwrite=True)
+
+
+def test_unwritable_target_and_empty_input(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(StorageError, match="cannot write"):
+        write_dense(tmp_path / "file" / "a", [np.eye(2)])
+    for write in (write_dense, write_csr):
+        with pytest.raises(InputError, match="empty"):
+            write(tmp_path / "a", [])
