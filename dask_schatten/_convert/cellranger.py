@@ -1,0 +1,51 @@
+"""A Cell Ranger folder. Its matrix is features × cells; samples are our rows, so it is turned round."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .._errors import InputError
+from . import mtx
+from .detect import cellranger_files
+from .files import listed, open_lines, reading
+from .pieces import Dense, Options, Sparse
+
+
+def _only(folder: Path, *stems: str) -> Path:
+    with reading(folder):
+        files = cellranger_files(folder, *stems)
+    # An unpacked copy often sits beside the compressed file.
+    files = [file for file in files if file.with_suffix("") not in files]
+    if len(files) != 1:
+        found = listed([file.name for file in files]) or "none"
+        raise InputError(
+            f"a Cell Ranger folder has one {' or '.join(stems)}, and {folder} has {found}; "
+            "give the .mtx file itself, with --transpose for cells as rows"
+        )
+    return files[0]
+
+
+def _check_count(path: Path, expected: int, options: Options) -> None:
+    with open_lines(path, options.encoding) as lines:
+        count = sum(bool(line.strip()) for _, block in lines.blocks() for line in block)
+    if count != expected:
+        raise InputError(
+            f"{path} lists {count:,} names where the matrix has {expected:,}; "
+            "use the files of one run, or give the .mtx file itself"
+        )
+
+
+@contextmanager
+def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
+    if not path.is_dir():
+        raise InputError(f"{path} is a file; give the Cell Ranger folder that holds matrix.mtx")
+    with mtx.read(_only(path, "matrix.mtx"), options) as matrix:
+        assert matrix.shape is not None
+        features, cells = matrix.shape[::-1] if matrix.flipped else matrix.shape
+        _check_count(_only(path, "features.tsv", "genes.tsv"), features, options)
+        _check_count(_only(path, "barcodes.tsv"), cells, options)
+        matrix.flipped = not matrix.flipped
+        matrix.notes.append(f"read as {cells:,} cells × {features:,} features")
+        yield matrix

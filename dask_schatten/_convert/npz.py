@@ -1,0 +1,73 @@
+"""NumPy's .npz: a dense array from ``numpy.savez``, or a matrix from ``scipy.sparse.save_npz``."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from .._errors import InputError
+from .compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
+from .detect import split_inner
+from .files import checked, listed, quoted, reading, zip_members
+from .npy import NpyStream, dense_matrix
+from .pieces import PIECE, Dense, Entries, Options, Sparse, check_shape
+
+
+def _coordinates(
+    path: Path, shape: tuple[int, ...], data: NpyStream, row: NpyStream, col: NpyStream
+) -> Sparse:
+    check_vectors(path, data, row, col)
+    if not data.shape == row.shape == col.shape:
+        raise inconsistent(path, "their lengths differ")
+    count = data.shape[0]
+    m, n = check_shape(path, shape, count)
+
+    def entries() -> Iterator[Entries]:
+        for start in range(0, count, PIECE):
+            size = min(PIECE, count - start)
+            yield in_range(path, row.take(size), m), in_range(path, col.take(size), n), data.take(size)
+
+    return Sparse(entries(), (m, n), narrow=own_type(data))
+
+
+def _sparse(path: Path, member: Callable[[str], NpyStream]) -> Sparse:
+    format, sides = member("format"), member("shape")
+    if format.shape or format.dtype.kind not in "SU" or not 0 < format.dtype.itemsize < 100:
+        raise inconsistent(path, "the format is not a name")
+    if sides.shape != (2,) or sides.dtype.kind not in "iu":
+        raise InputError(f"{path}: the sparse array is not 2-D; reshape it first")
+    name, shape = format.take(1).item(), tuple(sides.take(2).tolist())
+    name = name.decode("latin-1") if isinstance(name, bytes) else name
+    if name in ("csr", "csc"):
+        return compressed_matrix(path, shape, name == "csc", *map(member, ("data", "indices", "indptr")))
+    if name == "coo":
+        return _coordinates(path, shape, *map(member, ("data", "row", "col")))
+    raise InputError(f"{path} is in SciPy's {quoted(name)} layout; save matrix.tocsr() instead")
+
+
+@contextmanager
+def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
+    path, inner = split_inner(path)
+    with ExitStack() as stack:
+        with reading(path):
+            archive = stack.enter_context(zipfile.ZipFile(path))
+        names = [name.removesuffix(".npy") for name in zip_members(archive)]
+
+        def member(name: str) -> NpyStream:
+            if name not in names:
+                raise InputError(f"{path} has no array {quoted(name)}; it holds {listed(names)}")
+            with reading(path):
+                info = archive.getinfo(name + ".npy")
+                stream = stack.enter_context(archive.open(info))
+            return NpyStream(path / name, checked(path, stream), info.file_size)
+
+        if not inner and {"format", "shape", "data"} <= set(names):
+            yield _sparse(path, member)
+        elif not inner and {"indices", "indptr"} <= set(names):
+            raise InputError(f"{path} does not say if it is CSR or CSC; write it with scipy.sparse.save_npz")
+        elif inner or len(names) == 1:
+            yield dense_matrix(member(inner.removesuffix(".npy") or names[0]))
+        else:
+            raise InputError(f"{path} holds the arrays {listed(names) or '(none)'}; name one as {path}/NAME")

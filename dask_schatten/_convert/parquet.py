@@ -1,0 +1,112 @@
+"""A Parquet file, or a folder of parts. Numeric columns, and lists of numbers, make the matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, require
+from .detect import parquet_parts
+from .files import listed, quoted, reading
+from .pieces import PIECE, Dense, Options, Tile
+from .precision import Inexact, exactly, rounded
+
+
+def _is_list(kind: Any) -> bool:
+    from pyarrow import types
+
+    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+
+
+def _numpy_type(kind: Any) -> np.dtype | None:
+    from pyarrow import types
+
+    if _is_list(kind) or types.is_dictionary(kind):
+        return None if _is_list(kind.value_type) else _numpy_type(kind.value_type)
+    if types.is_decimal(kind):
+        return np.dtype(np.float64)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+        return np.dtype({"halffloat": "float16", "float": "float32"}.get(str(kind), str(kind)))
+    return None
+
+
+def _matrix_columns(path: Path, schema: Any, options: Options) -> dict[str, np.dtype]:
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{path} has two columns of the same name; rename one")
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [field for field in schema if field.name not in index][options.skip_columns :]
+    types = {field.name: dtype for field in fields if (dtype := _numpy_type(field.type)) is not None}
+    if not types:
+        raise InputError(
+            f"{path} has no numeric column to read among {listed(schema.names)}; cast them first"
+        )
+    return types
+
+
+def _values(where: str, column: Any, top: int) -> np.ndarray:
+    """One column of a batch as a 2-D array."""
+    from pyarrow import types
+
+    rows, width = len(column), 1
+    if types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if _is_list(column.type) and not column.null_count:
+        lengths = column.value_lengths().to_numpy()
+        column, width = column.flatten(), int(lengths[0])
+        if (lengths != width).any():
+            raise InputError(f"{where} holds lists of different lengths; pad them to one length")
+    if column.null_count:
+        row = top + int(column.is_null().to_numpy(zero_copy_only=False).argmax()) // width
+        raise InputError(f"{where} has no value in row {row} (counted from 0); fill it in or drop the row")
+    if types.is_decimal(column.type):  # Arrow's direct cast does not always give the nearest double.
+        column = column.cast("string").cast("float64")
+    return np.asarray(column.to_numpy(zero_copy_only=False)).reshape(rows, width)
+
+
+def _batches(parquet: Any, part: Path, types: dict[str, np.dtype], options: Options) -> Iterator[Any]:
+    with reading(part), parquet.ParquetFile(part, buffer_size=2**16, pre_buffer=False) as file:
+        if list(_matrix_columns(part, file.schema_arrow, options).items()) != list(types.items()):
+            raise InputError(f"{part} differs from the first part in its columns or types; make them agree")
+        for number in range(file.num_row_groups):
+            group = file.metadata.row_group(number)
+            count = sum(group.column(at).num_values for at in range(group.num_columns))
+            height = max(1, 2 * PIECE * group.num_rows // max(count, 1))
+            yield from file.iter_batches(height, [number], list(types), use_threads=False)
+
+
+@contextmanager
+def read(path: Path, options: Options) -> Iterator[Dense]:
+    parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
+    with reading(path):
+        parts = parquet_parts(path) if path.is_dir() else [path]
+        if not parts:
+            raise InputError(f"{path} holds no .parquet files; give the file, or the folder of its parts")
+        schema = parquet.read_schema(parts[0])
+        types = _matrix_columns(parts[0], schema, options)
+    common = np.result_type(*set(types.values()))
+
+    def typed(part: Path, batch: Any, name: str, top: int) -> np.ndarray:
+        where = f"{part}: column {quoted(name)}"
+        values = _values(where, batch.column(name), top)
+        try:
+            return exactly(values, common) if options.dtype is None else rounded(values, options.dtype)
+        except Inexact:
+            raise InputError(f"{where} has integers too long for {common}; pass --dtype to round") from None
+
+    def tiles() -> Iterator[Tile]:
+        top, width = 0, None
+        for part in parts:
+            first = top
+            for batch in _batches(parquet, part, types, options):
+                tile = np.hstack([typed(part, batch, name, top - first) for name in types])
+                if width not in (None, tile.shape[1]):
+                    raise InputError(f"{part} holds lists of different lengths; pad them to one length")
+                yield top, 0, tile
+                top, width = top + len(tile), tile.shape[1]
+
+    others = [name for name in schema.names if name not in types]
+    yield Dense(tiles(), True, notes=[f"left out the columns {listed(others)}"] if others else [])

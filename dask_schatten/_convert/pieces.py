@@ -1,0 +1,105 @@
+"""What a format's reader is given, what it hands back, and the sizes it may claim."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, TooLargeError
+
+MAX_SIDE = 2**31 - 1
+MAX_ENTRIES = 2**42
+MAX_DENSE_COLUMNS = 2**24
+PIECE = 2**20  # Values that a reader holds at a time.
+
+Tile = tuple[int, int, np.ndarray]  # The top row, the left column, and a 2-D array.
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's reading options; None means "work it out"."""
+
+    dtype: Any = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_rows: int | None = None
+    skip_columns: int | None = None
+
+
+@dataclass(kw_only=True)
+class Matrix:
+    flipped: bool = False  # The pieces are those of the transpose, as in a column-major file.
+    narrow: Any = None  # A smaller dtype to store, if it turns out to hold every value exactly.
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Dense(Matrix):
+    """Tiles that cover the matrix once. With ``by_rows`` they are whole rows, from top to bottom."""
+
+    tiles: Iterator[Tile]
+    by_rows: bool
+    shape: tuple[int, int] | None = None
+
+
+@dataclass
+class Sparse(Matrix):
+    """Entries in any order; duplicates add up.
+
+    ``shape`` and ``first_column`` are used only after the last entry, so a reader may set them late.
+    """
+
+    entries: Iterator[Entries]
+    shape: tuple[int, int]
+    first_column: int = 0
+
+
+def check_shape(where: object, shape: tuple[int, ...], entries: int | None = None) -> tuple[int, int]:
+    """Refuse a claimed size before any time or memory is spent on it. Dense if ``entries`` is None."""
+    if len(shape) != 2:
+        raise InputError(f"{where}: the array has shape {shape}, and a matrix is 2-D; reshape it first")
+    m, n = (int(side) for side in shape)
+    if min(m, n, entries or 0) < 0:
+        raise InputError(f"{where}: the header gives a negative size; repair or re-export the file")
+    if not m or not n:
+        raise InputError(f"{where}: the {m} × {n} matrix is empty; it needs at least one row and one column")
+    count = m * n if entries is None else entries
+    if max(m, n) > MAX_SIDE or count > MAX_ENTRIES:
+        raise TooLargeError(
+            f"{where}: {m:,} × {n:,} with {count:,} entries is beyond the limits of {MAX_SIDE:,} rows or "
+            f"columns and {MAX_ENTRIES:,} entries; check that the file is not damaged"
+        )
+    return m, n
+
+
+def check_dense_width(columns: int) -> None:
+    if columns > MAX_DENSE_COLUMNS:
+        raise TooLargeError(
+            f"a dense row of {columns:,} values is beyond the limit of {MAX_DENSE_COLUMNS:,}; "
+            "store the matrix the other way round (add or drop --transpose)"
+        )
+
+
+def check_numeric(where: object, dtype: np.dtype) -> None:
+    if dtype.kind not in "biufc":
+        raise InputError(f"{where}: values of type {dtype} are not numbers; save a plain numeric array")
+
+
+def tiles_of_stream(values: Iterator[np.ndarray], width: int) -> Iterator[Tile]:
+    """Cut consecutive runs of a row-major matrix into tiles: part of a row, or whole rows."""
+    done = 0
+    for run in values:
+        while len(run):
+            row, column = divmod(done, width)
+            if column or len(run) < width:
+                tile = run[None, : width - column]
+            else:
+                tile = run[: len(run) - len(run) % width].reshape(-1, width)
+            yield row, column, tile
+            done += tile.size
+            run = run[tile.size :]

@@ -1,0 +1,121 @@
+"""Wire a reader to the writer: read, set the type, put in row order, store."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._errors import InputError, MissingPathError
+from .detect import CONTAINERS, FORMATS, READERS, detect, split_inner
+from .pieces import Dense, Options, Sparse
+from .precision import Inexact, exactly, rounded, storable
+from .sort import sorted_blocks
+from .staging import check_target, local_path, scratch_beside
+from .tiles import row_blocks
+from .writer import Converted, write_csr, write_dense
+
+# The formats that each option means something for. Ignoring it elsewhere would hide a mistake.
+_APPLIES = {
+    "delimiter": ("csv",),
+    "decimal": ("csv",),
+    "skip_rows": ("csv",),
+    "skip_columns": ("csv", "parquet"),
+    "encoding": ("csv", "mtx", "uci", "svmlight", "cellranger"),
+}
+
+
+def _checked(options: Options, format: str) -> Options:
+    if format not in READERS:
+        raise InputError(f"{format!r} is not a format; use one of {', '.join(FORMATS)}")
+    for name, formats in _APPLIES.items():
+        value, flag = getattr(options, name), "--" + name.replace("_", "-")
+        if value is not None and format not in formats:
+            raise InputError(f"{flag} does not apply to the {format} format; drop it, or set --format")
+        if name.startswith("skip") and value is not None and not (isinstance(value, int) and value >= 0):
+            raise InputError(f"{flag} is {value!r}; give a whole number, 0 or more")
+    if options.dtype is None:
+        return options
+    try:
+        dtype = np.dtype(options.dtype)
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype not in (np.float32, np.float64):
+        raise InputError(f"cannot store as {options.dtype!r}; use float32 or float64")
+    return replace(options, dtype=dtype)
+
+
+def _typed(pieces: Iterator[Any], dtype: Any, bar: Any, widen: bool) -> Iterator[Any]:
+    for rows, columns, values in pieces:
+        values = storable(values) if dtype is None else rounded(values, dtype)
+        if widen and values.dtype.kind in "iu" and values.dtype.itemsize < 8:
+            values = values.astype(np.int64)  # Room for the sums of duplicates.
+        bar.update(values.size)
+        yield rows, columns, values
+
+
+def _finished(blocks: Iterator[Any], narrow: Any, bar: Any) -> Iterator[Any]:
+    for block in blocks:
+        if narrow is not None and isinstance(block, np.ndarray):
+            block = exactly(block, narrow)
+        elif narrow is not None:
+            block.data = exactly(block.data, narrow)
+        yield block
+        bar.update(block.shape[0])
+
+
+def _store(
+    matrix: Dense | Sparse, target: Path, dtype: Any, transpose: bool, overwrite: bool, progress: bool
+) -> Converted:
+    transpose = transpose != matrix.flipped
+    style: dict[str, Any] = {"unit_scale": True, "leave": False, "delay": 0.5, "disable": not progress}
+    with (
+        scratch_beside(target) as scratch,
+        tqdm(desc="read", unit=" values", **style) as read,
+        tqdm(desc="written", unit=" rows", **style) as written,
+    ):
+        if isinstance(matrix, Sparse):
+            matrix.entries = _typed(matrix.entries, dtype, read, widen=True)
+            blocks = sorted_blocks(matrix, transpose, scratch, dtype)
+        else:
+            matrix.tiles = _typed(matrix.tiles, dtype, read, widen=False)
+            blocks = row_blocks(matrix, transpose, scratch)
+        write = write_csr if isinstance(matrix, Sparse) else write_dense
+        narrow = matrix.narrow if dtype is None else None
+        return write(target, _finished(blocks, narrow, written), overwrite=overwrite)
+
+
+def run(
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    format: str | None,
+    options: Options,
+    *,
+    transpose: bool,
+    overwrite: bool,
+    progress: bool,
+) -> Converted:
+    path, store = local_path(source), local_path(target)
+    outer, inner = split_inner(path)
+    format = format or detect(outer, options.encoding)
+    options = _checked(options, format)
+    if inner and format not in CONTAINERS:
+        raise MissingPathError(f"{path} does not exist; check the path")
+    if store.resolve() in outer.resolve().parents:
+        raise InputError(f"{path} is inside the output {store}; choose another output path")
+    check_target(store, overwrite)
+    read = importlib.import_module(f".{READERS[format]}", __package__).read
+    try:
+        with read(path, options) as matrix:
+            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
+    except Inexact:  # Rare, so starting again costs less than a pass to look at every value first.
+        with read(path, options) as matrix:
+            matrix.narrow = None
+            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
+    return replace(done, format=format, notes=tuple(matrix.notes))
