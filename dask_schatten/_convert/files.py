@@ -7,6 +7,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import sys
 import zipfile
 from collections.abc import Iterator
@@ -124,7 +125,7 @@ class Lines:
         self.number = 0
 
     def error(self, number: int, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {number}: {problem}")
+        return InputError(f"{self.path}, line {max(number, 1)}: {problem}")
 
     def _read(self, ahead: int) -> str:
         try:

@@ -34,7 +34,7 @@ def _banner(lines: Lines) -> list[str]:
     words = line.lower().split()
     if len(words) != 5 or words[0] not in ("%%matrixmarket", "%matrixmarket"):
         raise lines.error(
-            max(lines.number, 1),
+            lines.number,
             f"expected a banner like '%%MatrixMarket matrix coordinate real general', found {quoted(line)}; "
             "repair it, or set --format",
         )

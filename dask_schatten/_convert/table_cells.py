@@ -51,7 +51,15 @@ def is_word(cell: str) -> bool:
     return not is_number(cell) and not is_missing(cell)
 
 
+def only_numbers(text: str) -> bool:
+    """Whether this is a run of numbers, as when a line has another delimiter than its neighbours."""
+    words = re.findall(r"[^\s,;|]+", text)
+    return bool(words) and all(map(is_number, words))
+
+
 def is_dressed_number(cell: str) -> bool:
+    if only_numbers(cell):
+        return True
     cell = _trimmed(cell)
     return bool(_DRESSED.fullmatch(cell)) and not re.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}", cell)  # A date.
 
@@ -87,9 +95,10 @@ class Numbers:
                 return fits[0]
             if _EITHER.fullmatch(cell):
                 unclear.append(at)
-        # Semicolons are the sign of a country where the point groups thousands.
+        # A point may group thousands where semicolons delimit, or where 2.500 stands among whole numbers.
+        whole = self._delimiter != "," and any(re.fullmatch(r"\s*[+-]?\d{1,3}\s*", cell) for cell in cells)
         for at in unclear:
-            if self._delimiter == ";" or "," in cells[at]:
+            if whole or self._delimiter == ";" or "," in cells[at]:
                 raise error(
                     at, "has either a decimal mark or a thousands mark; pass --decimal . or --decimal ,"
                 )

@@ -12,7 +12,7 @@ from itertools import pairwise
 from .._errors import InputError
 from .files import Lines, listed, quoted
 from .pieces import Options
-from .table_cells import is_dressed_number, is_missing, is_number, is_word
+from .table_cells import is_dressed_number, is_missing, is_number, is_word, only_numbers
 from .table_records import BLANKS, Record, usual_width
 
 _ID_NAME = re.compile(r"(?i:#|id|index|idx|no\.?|nr\.?|row|.*[_ .]id)|.*[a-z]I[dD]")
@@ -47,9 +47,8 @@ def _find_header(records: list[Record], numeric: list[int], width: int) -> tuple
         # A header may lack the cell above the row names, which moves its names one to the left.
         names = [_cell(rows[at], column - (len(rows[at]) == width - 1)) for column in numeric if column]
         names = names or rows[at][:1]
-        if len(rows[at]) >= max(width - 1, min(width, 2)) and any(map(is_word, names)):
-            if any(map(is_number, names)):
-                break
+        wide = len(rows[at]) >= max(width - 1, min(width, 2))
+        if wide and any(map(is_word, names)) and not any(map(is_number, names)):
             return at + 1, rows[at]
     # No header. Lines that are only words are a title; a damaged row stays, and is refused later.
     start = 0
@@ -73,7 +72,9 @@ def _could_be_names(rows: list[list[str]], numeric: list[int]) -> bool:
     second = [_cell(rows[1], column) for column in numeric]
     if steps == {1} and _steps([first[-1], *second]) == {1}:  # The count just goes on.
         return False
-    fractions = any(_steps([_cell(cells, column) for column in numeric]) is None for cells in rows[1:20])
+    fractions = len(first) > 2 and any(
+        re.search("[.,]", _cell(row, c)) for row in rows[1:20] for c in numeric
+    )
     years = int(first[0]) >= 1900 and int(first[-1]) <= 2100
     return years or (len(steps) == 1 and fractions) or (steps == {1} and int(first[0]) == 0)
 
@@ -83,6 +84,25 @@ def _top(
 ) -> tuple[int, list[str]]:
     rows = [cells for _, cells in records]
     start, header = _find_header(records, numeric, width)
+    for number, cells in records[:start]:
+        if only_numbers(line := " ".join(cells)):
+            raise source.error(
+                number,
+                f"{quoted(line)} does not fit the rows below; correct it, check --delimiter, "
+                f"or pass --skip-rows {records[start - 1][0]} if it is a title",
+            )
+    pairs = delimiter == "," and width == 2
+    if (
+        start
+        and not header
+        and pairs
+        and all(re.fullmatch(r"[+-]?\d+(,\d+)?", ",".join(r)) for r in rows[start:])
+    ):
+        raise source.error(
+            records[start][0],
+            f"{quoted(','.join(rows[start]))} under one name may be one number or two; pass --delimiter ';' "
+            f"if it is one, or --skip-rows {records[start - 1][0]} if two",
+        )
     if start and delimiter != BLANKS and len(rows[start - 1]) > 1 and len(header) not in (width - 1, width):
         number, cells = records[start - 1]
         raise source.error(
