@@ -40,7 +40,7 @@ def reading(where: object) -> Iterator[None]:
         raise InputError(f"{where} cannot be read: permission denied; check its permissions") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        if codec := re.match(r"codec not available: '+([\w.-]+)", cause):
+        if codec := re.match(r"(?:codec not available:|An implementation for codec) '+([\w.-]+)", cause):
             raise InputError(
                 f"{where} needs the codec {codec[1]}; install the package that has it"
             ) from error

@@ -43,13 +43,19 @@ def _find_header(records: list[Record], numeric: list[int], width: int) -> tuple
     """Where the numbers start, and the header above them, if any."""
     rows = [cells for _, cells in records]
     full = next((at for at, row in enumerate(rows) if all(is_number(_cell(row, c)) for c in numeric)), 0)
-    for at in reversed(range(full)):
+    headers = []
+    for at in range(full):
         # A header may lack the cell above the row names, which moves its names one to the left.
         names = [_cell(rows[at], column - (len(rows[at]) == width - 1)) for column in numeric if column]
         names = names or rows[at][:1]
         wide = len(rows[at]) >= max(width - 1, min(width, 2))
         if wide and any(map(is_word, names)) and not any(map(is_number, names)):
-            return at + 1, rows[at]
+            # Under a header, "5%" or "NA" is a damaged first row rather than a row of units.
+            if headers and any(is_dressed_number(n) or (n.isalpha() and is_missing(n)) for n in names):
+                break
+            headers.append(at)
+    if headers:
+        return headers[-1] + 1, rows[headers[-1]]
     # No header. Lines that are only words are a title; a damaged row stays, and is refused later.
     start = 0
     while start < full and is_word(rows[start][0]) and not any(map(is_number, rows[start])):

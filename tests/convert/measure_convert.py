@@ -70,5 +70,5 @@ if __name__ == "__main__":
                 seconds, peak = in_new_process(measure, path, transpose)
                 size = path.stat().st_size / MILLION
                 print(
-                    f"{name}, {millions}M values, {size:.0f} MB: {seconds:.1f} s, {peak / MILLION:.0f} MB peak"
+                    f"{name}, {millions}M values, {size:.0f} MB: {seconds:.1f} s, peak {peak // MILLION} MB"
                 )

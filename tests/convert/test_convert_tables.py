@@ -97,6 +97,8 @@ def test_ambiguity_names_the_option_that_settles_it(bench, text, message, option
         ("1,x,3\n1,2,3\n4,5,6\n", "line 1, column 2: 'x' is not a number"),
         ("a,b\nabout 1,2\n3,4\n5,6\n", "line 2, column 1: 'about 1' is not a number"),
         ("1 -2\t3\n4 -5\t6\n", "line 1, column 1"),
+        ("a,b\n5%,6%\n1,2\n3,4\n", "line 2, column 1: '5%'"),
+        ("n,a,b\nx,NA,oops\ny,1,2\n", "line 2, column 2: 'NA'"),
         ("a,b\n1,NA\n2,NA\n", "line 2, column 2"),
         ("a,b\n1,5%\n2,6%\n", "line 2, column 2: '5%'"),
         ("a,b\n1,$5\n2,$6\n", "line 2, column 2: '$5'"),
