@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -18,3 +19,26 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data is absent; point DASK_SCHATTEN_DATA at it")
     return folder
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes. It is not the default client: pass it as client=."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="3GB", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Cuts even a test-sized matrix into many tasks."""
+    from dask_schatten._passes import layout
+
+    for name in ("_TASK_BYTES", "_GRAPH_TASK_BYTES", "_SMALLEST_TASK_BYTES"):
+        monkeypatch.setattr(layout, name, 2**15)
+    monkeypatch.setattr(layout, "_DATA_PER_PARTIAL", 0)

@@ -1,0 +1,1 @@
+"""What is known about the spectrum and the error, from small matrices. Mathematics only."""

@@ -1,0 +1,70 @@
+"""The `dask-schatten` command. Each subcommand is one file, and imports what is slow only when it runs."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import warnings
+from typing import Any
+
+import click
+
+from .._errors import SchattenError
+from .._version import __version__
+from .approximate import approximate
+from .common import printable
+from .convert import convert
+from .demo import demo
+from .info import info
+from .plan import plan
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM unwinds as Ctrl-C does, so that the work is cancelled and cleaned up."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+class _Commands(click.Group):
+    """Turns every expected failure into one line and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGTERM, _terminate) if on_main_thread else None
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            command = error.ctx.command_path if error.ctx else ctx.command_path
+            _say("Error", f"{error.format_message()} See '{command} --help'.")
+            ctx.exit(2)
+        except BrokenPipeError:
+            raise
+        except (SchattenError, OSError) as error:
+            _say("Error", error)
+            ctx.exit(1)
+        except KeyboardInterrupt as error:
+            _say(
+                "Stopped",
+                "the work was cancelled; 'approximate --resume' goes on from the last finished pass",
+            )
+            ctx.exit(143 if isinstance(error, _Terminated) else 130)
+        finally:
+            if previous is not None:
+                signal.signal(signal.SIGTERM, previous)
+
+
+def _say(kind: str, message: object) -> None:
+    click.echo(f"{kind}: {printable(message)}", err=True)
+
+
+@click.group(cls=_Commands, commands=[approximate, convert, demo, info, plan])
+@click.version_option(__version__, prog_name="dask-schatten")
+def main() -> None:
+    """Best rank-k approximation of matrices too big for memory, in any Schatten norm, on Dask.
+
+    Exit codes: 0 done, 1 failed, 2 wrong usage, 3 a result was written but did not converge.
+    """

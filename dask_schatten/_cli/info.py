@@ -1,0 +1,57 @@
+"""`dask-schatten info`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from .._errors import InputError
+from .common import json_option, result_facts, show_json, show_rows, storage_option
+
+
+@click.command(short_help="Describe a matrix, a result, or a job that is under way.")
+@click.argument("path")
+@storage_option
+@json_option
+def info(path: str, storage_options: dict[str, Any] | None, as_json: bool) -> None:
+    """Describe what is at PATH: a matrix, a stored result, or the job that is writing one."""
+    facts, rows = _describe(path, storage_options)
+    if as_json:
+        show_json(facts)
+    else:
+        show_rows(rows)
+
+
+def _describe(path: str, options: dict[str, Any] | None) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
+    from dask.utils import format_bytes
+
+    from .. import _convert
+    from .._output.format import read_mark
+    from .._output.opening import open_result
+    from .._output.workspace import job_status, output_location
+    from .._sources import open_source
+
+    location = output_location(path, options)
+    job, mark = job_status(location), read_mark(location)
+    job_rows = [] if job is None else _job_rows(job)
+    if job is not None and not (mark or {}).get("complete"):
+        return {"kind": "job", "path": str(location), **job}, [("output", location), *job_rows]
+    if mark is not None:
+        result = open_result(path, storage_options=options)
+        return result_facts(result) | {"job": job}, result._rows() + job_rows
+    if _convert.recognises(path):
+        raise InputError(f"{path} is not a store; run 'dask-schatten convert' on it, which also describes it")
+    A = open_source(path, options)
+    facts = {"shape": A.shape, "dtype": str(A.dtype), "sparse": A.sparse, "nnz": A.nnz, "bytes": A.nbytes}
+    layout = f"sparse, {A.nnz:,} entries" if A.sparse else "dense"
+    rows = [("matrix", A.name), ("shape", f"{A.shape[0]:,} × {A.shape[1]:,}"), ("layout", layout)]
+    rows += [("computed in", str(A.dtype)), ("size in memory", format_bytes(A.nbytes))]
+    return {"kind": "matrix", "path": A.name, **facts}, rows
+
+
+def _job_rows(job: dict[str, Any]) -> list[tuple[str, Any]]:
+    rows = [("job", job["state"]), ("finished passes", job.get("finished_passes", 0))]
+    if job.get("total"):
+        rows.append(("stage", f"{job['stage']}, {job['done']} of {job['total']} tasks"))
+    return rows + ([("error", job["error"])] if job.get("error") else [])

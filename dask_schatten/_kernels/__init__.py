@@ -1,0 +1,1 @@
+"""Arithmetic on blocks in memory. Nothing here knows of Dask or Zarr."""

@@ -1,0 +1,131 @@
+"""Sparse sign embeddings S, applied to the rows of A one block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Buffer, aligned_zeros
+from .blocks import Block, DenseBlock
+from .hashing import hashed
+
+GROUP = 16  # float32 values in a cache line
+_WEIGHT = (GROUP * (256**2 - 1) / 12) ** -0.5  # gives a group of uniform bytes unit expected norm
+
+
+class Embedding(Protocol):
+    @property
+    def rows(self) -> int: ...
+
+    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """The blocks' share of (SA)ᵀ, which is n×rows, and of S·1, which centring needs."""
+
+
+@dataclass(frozen=True)
+class GroupedSigns:
+    """Each row of A goes, with 16 random signed weights, into one group of 16 rows of the sketch.
+
+    A sparse entry then costs one vector operation on one cache line, as in CountSketch, while heavy
+    rows that meet in a group stay distinguishable. (With bare ±1, two of them would merge once in
+    2¹⁵ pairs.) Consecutive rows are dealt round the groups from a random start, so the groups fill
+    evenly and no period in the data lines up with them.
+    """
+
+    rows: int
+    seed: int
+
+    def draw(self, start: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        groups, index = self.rows // GROUP, np.arange(start, start + count)
+        rounds = np.arange(start // groups, (start + count) // groups + 1)
+        turn = (hashed(self.seed, "groups", rounds) % np.uint64(groups)).astype(np.int64)
+        group = (index + turn[index // groups - rounds[0]]) % groups
+        bits = hashed(self.seed, "signs", np.arange(2 * start, 2 * (start + count))).astype("<u8", copy=False)
+        signs = bits.view(np.int8).reshape(count, GROUP).astype(dtype)
+        signs += 0.5
+        signs *= _WEIGHT
+        return group.astype(np.uint16), signs
+
+    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        groups = self.rows // GROUP
+        sums, ones, buffer = aligned_zeros((groups, n, GROUP), dtype), np.zeros((groups, GROUP)), Buffer()
+        for block in blocks:
+            group, signs = self.draw(block.start, block.shape[0], dtype)
+            order = np.argsort(group, kind="stable")
+            ends = np.cumsum(np.bincount(group, minlength=groups))
+            for g, members in enumerate(np.split(order, ends[:-1])):
+                if len(members):
+                    own = signs.take(members, axis=0)
+                    ones[g] += (np.ones(len(own), dtype) @ own).real
+                    _add_group(block, members, signs, own, sums[g], buffer)
+        return np.ascontiguousarray(sums.transpose(1, 0, 2)).reshape(n, self.rows), ones.reshape(-1)
+
+
+def _add_group(
+    block: Block, members: np.ndarray, signs: np.ndarray, own: np.ndarray, sums: np.ndarray, buffer: Buffer
+) -> None:
+    if isinstance(block, DenseBlock):
+        from scipy.linalg.blas import get_blas_funcs
+
+        tile = buffer.take((len(members), block.shape[1]), sums.dtype)
+        block.values.take(members, axis=0, out=tile, mode="clip")
+        # Adding in place matters for wide rows, where the sums are as large as the tile.
+        gemm = get_blas_funcs("gemm", (sums,))
+        gemm(1.0, own.T, tile.T, beta=1.0, c=sums.T, trans_b=1, overwrite_c=True)
+    elif sums.dtype.kind == "c":
+        sums += block.matrix()[members].T @ own
+    else:
+        from . import compiled
+
+        compiled.scatter(block.values, block.indices, block.indptr, members, sums, signs, 0, (0,) * GROUP)
+
+
+@dataclass(frozen=True)
+class CountSketch:
+    """Each row of A goes, with one random sign, into one random row of the sketch."""
+
+    rows: int
+    seed: int
+    stream: str = "countsketch"
+
+    def matrix(self, start: int, count: int, dtype: np.dtype) -> sp.csc_array:
+        """Columns start to start + count of S."""
+        bits = hashed(self.seed, self.stream, np.arange(start, start + count))
+        signs = (1.0 - 2.0 * (bits & np.uint64(1))).astype(dtype)
+        buckets = ((bits >> np.uint64(1)) % np.uint64(self.rows)).astype(np.int64)
+        return sp.csc_array((signs, buckets, np.arange(count + 1)), shape=(self.rows, count))
+
+    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        return _apply_matrix(self, blocks, n, dtype)
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What an embedding becomes when it would have as many rows as A."""
+
+    rows: int
+
+    def matrix(self, start: int, count: int, dtype: np.dtype) -> sp.csc_array:
+        return sp.eye_array(self.rows, count, k=-start, dtype=dtype, format="csc")
+
+    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        return _apply_matrix(self, blocks, n, dtype)
+
+
+def _apply_matrix(
+    embedding: CountSketch | Identity, blocks: Iterable[Block], n: int, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    sums, ones = np.zeros((embedding.rows, n), dtype), np.zeros(embedding.rows)
+    for block in blocks:
+        S = embedding.matrix(block.start, block.shape[0], dtype).tocsr()
+        ones += S.sum(axis=1).real
+        if isinstance(block, DenseBlock):
+            hit = np.flatnonzero(np.diff(S.indptr))
+            sums[hit] += S[hit] @ block.values
+        else:
+            part = (S @ block.matrix()).tocoo()
+            sums[part.row, part.col] += part.data
+    return sums.T, ones

@@ -1,0 +1,111 @@
+"""C = A·R and Aᴴ·C for one block after another, fused so that each block is read once."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import adjoint, aligned_zeros, wide_dtype
+from .blocks import Block, DenseBlock, SparseBlock
+
+_DENSE_TILE_BYTES = 2**21  # a tile is still in cache when the second product needs it
+_SINGLE_PRECISION_ROWS = 2**14  # rows summed in the working precision before the sum moves to double
+_LINE, _STRIP = 64, 256  # bytes: panels are padded to cache lines, and cut into strips that fit registers
+
+
+class Products:
+    """Multiplies blocks by R (less a constant row `offset`) and, if asked, accumulates Aᴴ·C."""
+
+    def __init__(self, R: np.ndarray, offset: np.ndarray | None, fused: bool) -> None:
+        self._R, self._offset, self._fused = R, offset, fused
+        self._total: np.ndarray | None = None
+        self._strips: list[tuple[int, np.ndarray]] = []
+        self._recent: list[tuple[int, np.ndarray]] = []
+        self._library_sums: np.ndarray | None = None
+        self._rows = self._entries = 0
+
+    def multiply(self, block: Block, C: np.ndarray) -> None:
+        """Fill C with the block's product."""
+        if isinstance(block, DenseBlock):
+            step = max(256, _DENSE_TILE_BYTES // block.values[:1].nbytes)
+            for i in range(0, len(C), step):
+                self._with_library(block.values[i : i + step], C[i : i + step])
+        elif C.dtype.kind == "c":
+            self._with_library(block.matrix(), C)
+        else:
+            self._with_kernels(block, C)
+
+    def adjoint_product(self) -> np.ndarray:
+        """Aᴴ·C over all the blocks so far, in double precision."""
+        self._flush()
+        return np.zeros(self._R.shape, wide_dtype(self._R.dtype)) if self._total is None else self._total
+
+    def _with_library(self, tile: np.ndarray, C: np.ndarray) -> None:
+        if isinstance(tile, np.ndarray):
+            np.matmul(tile, self._R, out=C)
+        else:
+            C[...] = tile @ self._R
+        if self._offset is not None:
+            C -= self._offset
+        if self._fused:
+            part = adjoint(adjoint(C) @ tile)
+            if self._library_sums is None:
+                self._library_sums = part
+            else:
+                self._library_sums += part
+            self._count(len(C), tile.size)
+
+    def _with_kernels(self, block: SparseBlock, C: np.ndarray) -> None:
+        from . import compiled
+
+        if not self._strips:
+            self._cut_strips()
+        width, padded = C.shape[1], sum(strip.shape[1] for _, strip in self._strips)
+        wide = C if padded == width else np.empty((len(C), padded), C.dtype)
+        arrays = block.values, block.indices, block.indptr
+        for column, strip in self._strips:
+            compiled.gather(*arrays, strip, wide, column, (0,) * strip.shape[1])
+        if self._offset is not None:
+            wide[:, :width] -= self._offset
+        if wide is not C:
+            C[...] = wide[:, :width]
+        if not self._fused:
+            return
+        step = max(_SINGLE_PRECISION_ROWS, len(C) * 4 * block.columns // max(1, len(block.values)))
+        for first in range(0, len(C), step):
+            rows = np.arange(first, min(first + step, len(C)))
+            for column, sums in self._recent:
+                compiled.scatter(*arrays, rows, sums, wide, column, (0,) * sums.shape[1])
+            self._count(len(rows), int(block.indptr[rows[-1] + 1] - block.indptr[first]))
+
+    def _cut_strips(self) -> None:
+        R = self._R
+        line, most = _LINE // R.itemsize, _STRIP // R.itemsize
+        for column in range(0, R.shape[1], most):
+            part = R[:, column : column + most]
+            strip = aligned_zeros((len(R), -(-part.shape[1] // line) * line), R.dtype)
+            strip[:, : part.shape[1]] = part
+            self._strips.append((column, strip))
+        if self._fused:
+            self._recent = [(column, aligned_zeros(strip.shape, R.dtype)) for column, strip in self._strips]
+
+    def _count(self, rows: int, entries: int) -> None:
+        self._rows += rows
+        self._entries += entries
+        single = self._R.dtype != wide_dtype(self._R.dtype)
+        # A flush costs a sweep of the n×l sums, so it waits until it is cheap beside the products.
+        if single and self._rows >= _SINGLE_PRECISION_ROWS and self._entries >= 4 * len(self._R):
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._rows:
+            return
+        if self._total is None:
+            self._total = np.zeros(self._R.shape, wide_dtype(self._R.dtype))
+        if self._library_sums is not None:
+            self._total += self._library_sums
+            self._library_sums = None
+        for column, sums in self._recent:
+            target = self._total[:, column : column + sums.shape[1]]
+            target += sums[:, : target.shape[1]]
+            sums.fill(0)
+        self._rows = self._entries = 0

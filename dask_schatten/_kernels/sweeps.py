@@ -1,0 +1,197 @@
+"""What a pass does: fold a run of blocks into a partial result, and merge partial results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Buffer, wide_dtype
+from .blocks import Block, checked_squared_norm
+from .embeddings import Embedding
+from .frame import Frame
+from .linalg import triangle
+from .products import Products
+
+# Plain arrays by name, so that a finished pass can be stored and read back without pickle.
+Partial = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that one task covers."""
+
+    start: int
+    stop: int
+    columns: int
+    dtype: np.dtype
+
+
+class Sweep(ABC):
+    """One pass's work. `fold` must not keep a block: its memory is reused for the next one."""
+
+    name: str
+
+    @abstractmethod
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
+        """The partial result of these rows and, optionally, a panel with one row for each of them."""
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        """Combine partial results, which come in no particular order and must not be changed."""
+        return {name: total([part[name] for part in parts]) for name in parts[0]}
+
+    def operand(self) -> np.ndarray:
+        """What the driver computed for this pass. A stored pass is reused only if this is unchanged."""
+        return np.zeros(0)
+
+
+def total(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    if len(arrays) == 1:
+        return arrays[0]
+    result = np.asarray(arrays[0] + arrays[1])
+    for array in arrays[2:]:
+        result += array
+    return result
+
+
+@dataclass(frozen=True)
+class Framed(Sweep):
+    """Runs `inner` on rows less `shift`; on the first pass it also checks and measures them."""
+
+    inner: Sweep
+    shift: np.ndarray | None
+    survey: bool
+    moments: bool
+    dtype: np.dtype
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
+        found = {"survey_norm": np.zeros(())} if self.survey else {}
+        if self.moments:
+            found["survey_moments"] = np.zeros((rows.columns, 2), wide_dtype(self.dtype))
+
+        def prepared() -> Iterator[Block]:
+            buffer = Buffer()
+            for block in blocks:
+                block = block.astype(self.dtype)
+                if self.shift is not None:
+                    block = block.shifted(self.shift, buffer)
+                if self.survey:
+                    found["survey_norm"] += checked_squared_norm(block)
+                if self.moments:
+                    block.add_moments(found["survey_moments"])
+                yield block
+
+        with np.errstate(all="ignore"):  # the driver judges overflow, from the norm
+            partial, panel = self.inner.fold(
+                prepared(), Rows(rows.start, rows.stop, rows.columns, self.dtype)
+            )
+        return partial | found, panel
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        own = [{name: part[name] for name in part if name.startswith("survey_")} for part in parts]
+        rest = [{name: part[name] for name in part if name not in own[0]} for part in parts]
+        return self.inner.merge(rest) | super().merge(own)
+
+    def operand(self) -> np.ndarray:
+        return self.inner.operand()
+
+
+class Survey(Sweep):
+    """Only reads, for the sake of what `Framed` measures."""
+
+    name = "survey"
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
+        for _ in blocks:
+            pass
+        return {}, None
+
+
+@dataclass(frozen=True)
+class Sketch(Sweep):
+    embedding: Embedding
+    name = "sketch"
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
+        sketch, ones = self.embedding.apply(blocks, rows.columns, rows.dtype)
+        return {"sketch": sketch, "ones": ones}, None
+
+
+@dataclass(frozen=True)
+class Multiply(Sweep):
+    """C = A·R − offset, kept as the panel if `keep`; if `fused`, also Aᴴ·C and C's column sums."""
+
+    R: np.ndarray
+    offset: np.ndarray | None
+    fused: bool
+    keep: bool
+    name = "multiply"
+
+    @classmethod
+    def framed(cls, frame: Frame, R: np.ndarray, dtype: np.dtype, fused: bool, keep: bool) -> Multiply:
+        """The sweep that, run on rows less `frame.shift`, multiplies the centred and scaled A by R."""
+        operand, remainder = np.ascontiguousarray(frame.scaled(R), dtype), frame.remainder()
+        return cls(operand, None if remainder is None else (remainder @ operand).astype(dtype), fused, keep)
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
+        width, buffer = self.R.shape[1], Buffer()
+        products, sums = Products(self.R, self.offset, self.fused), np.zeros(width, wide_dtype(rows.dtype))
+        panel = np.empty((rows.stop - rows.start, width), rows.dtype) if self.keep else None
+        for block in blocks:
+            first, count = block.start - rows.start, block.shape[0]
+            C = buffer.take((count, width), rows.dtype) if panel is None else panel[first : first + count]
+            products.multiply(block, C)
+            if self.fused and self.offset is not None:
+                sums += np.ones(count, C.dtype) @ C
+        if not self.fused:
+            return {}, panel
+        # One rounding per task loses nothing that the products had, and halves what travels.
+        return {"product": products.adjoint_product().astype(rows.dtype, copy=False), "sums": sums}, panel
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        if len(parts) <= 2 or not self.fused:
+            return super().merge(parts)
+        product = parts[0]["product"].astype(wide_dtype(self.R.dtype))
+        for part in parts[1:]:
+            product += part["product"]
+        return {
+            "product": product.astype(self.R.dtype, copy=False),
+            "sums": total([p["sums"] for p in parts]),
+        }
+
+    def operand(self) -> np.ndarray:
+        return self.R
+
+
+class Gram(Sweep):
+    """AᴴA in double precision."""
+
+    name = "gram"
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
+        gram = np.zeros((rows.columns, rows.columns), wide_dtype(rows.dtype))
+        for block in blocks:
+            block.add_gram(gram)
+        return {"gram": gram}, None
+
+
+@dataclass(frozen=True)
+class Triangle(Sweep):
+    """The triangular factor of A (TSQR), or of [1 A], whose trailing part is that of the centred A."""
+
+    with_ones: bool
+    name = "tsqr"
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
+        stack = [np.zeros((0, rows.columns + self.with_ones), wide_dtype(rows.dtype))]
+        for block in blocks:
+            for tile in block.tiles(at_least=rows.columns):
+                stack.append(np.hstack([np.ones((len(tile), 1)), tile]) if self.with_ones else tile.copy())
+                if sum(map(len, stack)) >= 3 * rows.columns:
+                    stack = [triangle(stack)]
+        return {"triangle": triangle(stack)}, None
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return {"triangle": triangle([part["triangle"] for part in parts])}

@@ -1,0 +1,190 @@
+"""`low_rank`: check the request, plan it, run its method, and deliver the result."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ._arguments import flag
+from ._errors import ConvergenceWarning, InputError
+from ._json import jsonable
+from ._losses import Loss, describe_loss
+from ._methods.problem import Solution
+from ._passes import tall
+from ._passes.backend import Backend, choose_backend
+from ._passes.matrix import Matrix
+from ._passes.progress import Progress
+from ._passes.runner import running
+from ._plan import Job, prepare
+from ._result import Result
+from ._sources import open_source
+
+if TYPE_CHECKING:
+    from ._output.workspace import Workspace
+
+
+def low_rank(
+    A: Any,
+    k: int | None = None,
+    *,
+    p: float = 1,
+    eps: float = 0.01,
+    loss: Loss | None = None,
+    method: str = "auto",
+    center: bool = False,
+    scale: bool = False,
+    seed: int = 0,
+    max_passes: int = 30,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    client: Any = None,
+    progress: bool | Callable[[str, int, int], None] | None = None,
+    variance: float | None = None,
+    relative_error: float | None = None,
+    max_rank: int | None = None,
+    exact_y: bool = False,
+    sizes: Mapping[str, int] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find Y (m×k) and Z (n×k) with ‖A − Y·Zᴴ‖_p ≤ (1 + eps)·‖A − A_k‖_p, where A_k is the truncated SVD.
+
+    A_k is the best matrix for every p and every loss. They decide how the error is judged, and so
+    how many passes are needed.
+
+    Args:
+        A: a path or URL, an array (NumPy, SciPy, sparse, Dask, Zarr), or what `open_matrix` returns.
+        k: the rank. Leave it out to give `variance` or `relative_error` instead.
+        p: the Schatten norm: 1 is nuclear, 2 Frobenius, infinity spectral.
+        eps: how far above the optimum the error may be.
+        loss: judge by Σ loss(σᵢ) instead of a norm: `Huber`, `Tukey`, `L1L2` or an increasing function.
+        method: "auto", "sketch", "exact", "li-woodruff" or "countsketch".
+        center, scale: subtract each column's mean, divide by its standard deviation. Sparse stays sparse.
+        seed: the same seed gives the same factors, to rounding, for any chunking or cluster.
+        max_passes: give up after this many sweeps over A, with `converged=False` and a warning.
+        out: a path or URL at which the workers store the result.
+        overwrite: replace an earlier result at `out`. Nothing else is ever replaced.
+        resume: go on from the last finished pass of the same job at `out`, if there is one.
+        client: a `distributed.Client`. By default the current one or, if there is none, local threads.
+        progress: True or False for bars, or a function of (stage, done, total). By default, long work
+            shows bars in a terminal or notebook.
+        variance: choose the smallest k that keeps this share of ‖A‖_F².
+        relative_error: choose the smallest k with ‖A − Y·Zᴴ‖_F ≤ relative_error·‖A‖_F.
+        max_rank: the cap on a chosen k, 100 by default. The work is that of this rank.
+        exact_y: make Y exactly A·Z, which can take one more pass.
+        sizes: override a method's sketch sizes, by the names in `result.sizes`.
+        storage_options: passed to fsspec for `A` and `out`.
+    """
+    options = dict(locals())
+    overwrite, resume = flag("overwrite", overwrite), flag("resume", resume)
+    if resume and out is None:
+        raise InputError("resume=True has nothing to resume from; give out=, where the passes are kept")
+    watcher, source, backend = Progress(progress), open_source(A, storage_options), choose_backend(client)
+    job = prepare(source, options, backend.workers(), backend.remote)
+    if out is None:
+        result, complaint = _run(job, backend, watcher, None)
+    else:
+        from ._output.opening import open_result
+        from ._output.workspace import Workspace, output_location
+
+        workspace = Workspace(output_location(out, storage_options), _request(job), overwrite, resume)
+        with workspace.claimed():
+            watcher.listen(workspace.note)
+            complaint = None if workspace.already_done else _run(job, backend, watcher, workspace)[1]
+        result = replace(open_result(out, storage_options=storage_options), loss=loss, _unknown_loss=None)
+        if workspace.already_done and not result.converged:
+            complaint = (
+                f"the finished result at {result.path} did not converge; run it again with more passes"
+            )
+    if complaint:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _run(
+    job: Job, backend: Backend, progress: Progress, workspace: Workspace | None
+) -> tuple[Result, str | None]:
+    with running(
+        job.source, backend, job.layout, progress, workspace.journal if workspace else None
+    ) as runner:
+        A = Matrix(runner, job.center, job.scale)
+        solution = job.method.solve(A, job.problem, job.sizes)
+        complaint = _complaint(job, solution, A)
+        if workspace is None:
+            return _result(job, A, solution, tall.persist(runner, solution.Y), complaint is None), complaint
+
+        from ._output import format
+
+        writer = format.begin(workspace.staged, (A.shape[0], solution.Y.width), A.dtype)
+        tall.write(runner, solution.Y, writer.chunk_rows, writer)
+        result = _result(job, A, solution, format.lazy_Y(workspace.staged), complaint is None)
+    format.finish(workspace.staged, result, writer, workspace.request)
+    workspace.publish()
+    return result, complaint
+
+
+def _result(job: Job, A: Matrix, solution: Solution, Y: Any, converged: bool) -> Result:
+    problem = job.problem
+    return Result(
+        Y=Y,
+        Z=solution.Z,
+        singular_values=solution.values.astype(solution.Z.real.dtype),
+        passes=A.passes,
+        error_estimate=float(solution.estimate),
+        converged=converged,
+        method=job.method_name,
+        sizes=job.sizes | solution.sizes,
+        p=problem.objective.p,
+        eps=problem.eps,
+        loss=problem.objective.loss,
+        seed=problem.seed,
+        frobenius_norm=A.norm,
+        history=tuple((number, float(estimate)) for number, estimate in solution.history),
+        _frame=A.frame,
+        _model=solution.model,
+    )
+
+
+def _complaint(job: Job, solution: Solution, A: Matrix) -> str | None:
+    problem = job.problem
+    if solution.limit is not None:
+        single = A.dtype.itemsize // (2 if A.dtype.kind == "c" else 1) == 4
+        cause = {
+            "passes": f"max_passes={problem.max_passes} was reached; raise max_passes or eps",
+            "precision": f"{A.dtype} can do no better; {'use double precision, ' * single}lower k or raise eps",
+            "sizes": f'method="{job.method_name}" does not refine; raise its sizes or eps, or use method="sketch"',
+        }[solution.limit]
+        return f"the estimated excess is {solution.estimate:.2g}, above eps={problem.eps:g}: {cause}"
+    kept = float((solution.values**2).sum()) / A.norm**2 if A.norm else 1.0
+    if (
+        problem.share is not None
+        and len(solution.values) == problem.k < min(A.shape)
+        and kept < problem.share
+    ):
+        return f"rank {problem.k} keeps {kept:.6g} of the variance, not {problem.share:.6g}; raise max_rank"
+    return None
+
+
+def _request(job: Job) -> dict[str, Any]:
+    """Everything that decides the factors. A job resumes only if this is unchanged."""
+    problem = job.problem
+    plain = {
+        name: getattr(problem, name)
+        for name in ("shape", "k", "share", "eps", "seed", "max_passes", "exact_y")
+    }
+    return jsonable(  # type: ignore[no-any-return]
+        {
+            **plain,
+            "dtype": str(problem.dtype),
+            "p": problem.objective.p,
+            "loss": describe_loss(problem.objective.loss),
+            "method": job.method_name,
+            "sizes": job.sizes,
+            "center": job.center,
+            "scale": job.scale,
+            "input": job.source.origin or job.source.fingerprint(),
+        }
+    )

@@ -1,0 +1,71 @@
+"""What a method is asked and what it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._bounds.estimate import ErrorModel
+from .._errors import InputError
+from .._kernels.linalg import fix_signs
+from .._losses import Objective
+from .._passes.tall import Tall
+
+Sizes = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Problem:
+    shape: tuple[int, int]
+    dtype: np.dtype
+    sparse: bool
+    k: int  # the rank or, if `share` is given, its cap
+    share: float | None  # of the squared Frobenius norm, to keep
+    objective: Objective
+    eps: float
+    seed: int
+    max_passes: int
+    exact_y: bool
+    overrides: Mapping[str, int] = field(default_factory=dict)
+
+    def rank(self, values: np.ndarray, norm: float) -> int:
+        """k or, for a share, the fewest of these singular values that reach it."""
+        if self.share is None:
+            return self.k
+        enough = self.share * norm**2
+        return min(self.k, int(np.searchsorted(np.cumsum(values**2), enough)) + 1, max(1, len(values)))
+
+    def size(self, name: str, default: int, least: int) -> int:
+        """A method's size, unless the user has set it."""
+        value = self.overrides.get(name, default)
+        if name in self.overrides and value < least:
+            raise InputError(f"sizes[{name!r}] is {value}, too small for k={self.k}; give at least {least}")
+        return int(value)
+
+
+@dataclass(frozen=True)
+class Solution:
+    Y: Tall
+    Z: np.ndarray
+    values: np.ndarray
+    estimate: float
+    limit: str | None  # what stopped it short of eps: "passes", "precision" or "sizes"
+    model: ErrorModel
+    history: list[tuple[int, float]]  # the estimate after each pass that gave one
+    sizes: Sizes = field(default_factory=dict)  # what only the run could tell
+
+
+def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Z as it is returned, with its signs fixed, and the unit factors that did it."""
+    signs = fix_signs(Z.astype(dtype))  # judged after rounding, which can change the largest of near ties
+    signs = signs.astype(Z.dtype) / np.abs(signs.astype(Z.dtype))
+    return np.ascontiguousarray(Z * signs, dtype), signs
+
+
+def padded(values: np.ndarray, k: int) -> np.ndarray:
+    """The first k entries or columns, with zeros where there are fewer."""
+    values = values[..., :k]
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, k - values.shape[-1])])

@@ -1,0 +1,124 @@
+"""The default method: a sketch, one fused pass, and more such passes only while eps is not met.
+
+Pass 1 gives SA, and R is its leading right singular vectors. Pass 2 gives C = A·R and Aᴴ·C, and so
+B = WᴴA for an orthonormal basis W of C. Z is B's leading right singular vectors, and Y = W·Wᴴ·A·Z is C
+times a small matrix. Each further pass extends R by the new directions of Aᴴ·C (block Krylov).
+
+It departs from Li and Woodruff's Algorithm 1 in that S is oblivious, and R comes from the data.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._bounds.estimate import Evidence, krylov_model, rounding_floor
+from .._bounds.krylov import Krylov
+from .._errors import InputError
+from .._kernels.arrays import wide_dtype
+from .._kernels.embeddings import GROUP, GroupedSigns, Identity
+from .._kernels.linalg import leading_left_vectors
+from .._passes.layout import Demand
+from .._passes.matrix import Matrix
+from .._passes.runner import Panel
+from .problem import Problem, Sizes, Solution, padded, signed
+
+SIZES = ("sketch_rows", "block", "basis")
+_SKETCH_ENTRIES = 2**26  # caps the sketch of a very wide matrix
+_BASIS_ENTRIES = 2**27
+
+
+def _whole_groups(count: float) -> int:
+    return math.ceil(count / GROUP) * GROUP
+
+
+def block_size(k: int) -> int:
+    return _whole_groups(max(k + 10, 1.5 * k))
+
+
+def sizes(problem: Problem) -> Sizes:
+    """They depend on the shape and k alone, so that the factors do not depend on the cluster."""
+    (m, n), k = problem.shape, problem.k
+    if problem.exact_y and problem.max_passes < 3:
+        raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
+    l = min(n, problem.size("block", block_size(k), k))
+    s = max(l + 2 * GROUP, min(max(4 * l, 128), l + 256, _SKETCH_ENTRIES // n))
+    s = _whole_groups(problem.size("sketch_rows", s, l))
+    basis = problem.size("basis", max(3 * l, min(10 * l, 1024, _BASIS_ENTRIES // n)), 2 * l)
+    return {"sketch_rows": min(s, m), "block": l, "basis": min(basis, n), "identity": ["S"] if s >= m else []}
+
+
+def demand(problem: Problem, sizes: Sizes) -> Demand:
+    n, item, wide = problem.shape[1], problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
+    s, l = sizes["sketch_rows"], sizes["block"]
+    sharp = problem.objective.loss is None and problem.objective.p > 2
+    fused = 1 + max(0, round(math.log10(0.003 / problem.eps))) + sharp + problem.objective.spectral
+    fused = min(fused, problem.max_passes - 1 - problem.exact_y)
+    reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
+    return Demand(
+        partial=n * s * item,
+        workspace=n * max(2 * s * item, l * (3 * item + wide)),
+        operand=n * l * item,
+        panel_row=l * item,
+        panels=0 if problem.exact_y else fused + 1,
+        result_row=problem.k * item,
+        driver=n * max(s * item + 3 * l * wide, (min(reached, n) + 4 * l) * wide) + 10 * reached**2 * wide,
+        passes=1 + fused + problem.exact_y,
+        moved=n * item * (s + fused * l),
+    )
+
+
+def start_space(
+    A: Matrix, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
+) -> tuple[Krylov, Evidence]:
+    unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
+    space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
+    return space, Evidence(
+        sketch_values / unit, sketch_rows, A.norm / unit, A.raw_norm / unit, min(A.shape), precision
+    )
+
+
+def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
+    s = sizes["sketch_rows"]
+    S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
+    R, sketch_values = leading_left_vectors(A.sketch(S), sizes["block"])
+    problem.objective.check(A.norm)
+    space, evidence = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
+    del R
+
+    # Y comes from the panels C while all of them are at hand; otherwise it takes a pass of its own.
+    panels: list[tuple[Panel, slice]] | None = None if problem.exact_y else []
+    history, typical, limit, last = [], None, None, problem.max_passes + A.passes - 1
+    y_pass = problem.exact_y
+    while True:
+        columns = slice(space.known, space.known + space.width)
+        H, C = A.gram_times(space.pending, keep=panels is not None)
+        panels = None if panels is None or C is None else [*panels, (C, columns)]
+        space.absorb(H)
+        del H, C
+        ritz = space.solve()
+        model = krylov_model(space, ritz, evidence, typical)
+        typical, k = model.typical, problem.rank(ritz.values, evidence.norm)
+        unfinished, rounding = model.excess(k, problem.objective)
+        history.append((A.passes, unfinished + rounding))
+        if unfinished + rounding <= problem.eps:
+            break
+        if not space.width or (rounding > problem.eps and unfinished < rounding):
+            limit = "precision"
+            break
+        y_pass = y_pass or space.full
+        if A.passes + 1 + y_pass > last:
+            limit = "passes"
+            break
+        if space.full:
+            space.restart()
+            panels = None
+
+    Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
+    weights = padded(ritz.preimage, k) * signs
+    if panels is not None:
+        Y = A.combine([C for C, _ in panels], [weights[columns] for _, columns in panels])
+    else:
+        Y = A.times(Z if problem.exact_y else space.vectors(weights))
+    return Solution(Y, Z, padded(ritz.values, k) * space.unit, history[-1][1], limit, model, history)

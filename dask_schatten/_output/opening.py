@@ -1,0 +1,35 @@
+"""`open_result`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from .._errors import InputError, MissingPathError
+from .._result import Result
+from .._storage import files
+from . import format
+from .workspace import job_status, output_location, unpublished
+
+
+def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Result:
+    """Open what `low_rank(..., out=path)` stored. Y is read lazily, and checked against its checksums."""
+    location = output_location(path, storage_options)
+    mark = format.read_mark(location)
+    if not (mark and mark.get("complete")) and (staged := unpublished(location)) is not None:
+        location, mark = staged, format.read_mark(staged)
+    if mark and mark.get("complete") is True:
+        try:
+            return format.load(location, mark)
+        except (KeyError, TypeError, MissingPathError) as error:
+            raise InputError(
+                f"the result at {location} is damaged ({error}); restore it or run again"
+            ) from None
+    if mark or job_status(location):
+        raise InputError(
+            f"the result at {location} is not finished; wait for its job, or rerun it with resume=True"
+        )
+    if files.children(location) is None:
+        raise MissingPathError(f"{location} does not exist; check the path")
+    raise InputError(f"{location} is not a dask-schatten result; give the path that was passed as out=")

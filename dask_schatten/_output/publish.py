@@ -1,0 +1,71 @@
+"""Moving a finished result from the work folder to its path, so that a whole result is always readable."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from .._errors import OutputExistsError
+from .._storage import files
+from .._storage.location import Location
+from .._storage.retry import with_retries
+from . import format
+
+
+def check_replaceable(out: Location, overwrite: bool) -> None:
+    names = files.children(out)
+    if names is None:
+        return
+    ours = format.read_mark(out) is not None
+    foreign = sorted(set(names) - format.MEMBERS - {".DS_Store"} if ours else names)
+    if foreign:
+        what = (
+            f"holds {foreign[0]!r} besides our result" if ours else "exists and is not a dask-schatten result"
+        )
+        raise OutputExistsError(f"{out} {what}, so it is never overwritten; choose another path or move it")
+    if not overwrite:
+        raise OutputExistsError(
+            f"{out} already exists; choose another path, or pass overwrite=True (--overwrite)"
+        )
+
+
+def publish(staged: Location, out: Location, check_owner: Callable[[], None]) -> None:
+    """If this is interrupted after `out` was touched, `staged` is still whole and `open_result` finds it."""
+    check_owner()
+    if out.local:
+        with_retries(lambda: _rename(staged.path, out.path), "write", out)
+    else:
+        _copy(staged, out, check_owner)
+
+
+def _rename(staged: str, out: str) -> None:
+    previous = f"{staged}.previous"
+    if os.path.lexists(out):
+        os.rename(out, previous)
+    try:
+        os.rename(staged, out)
+    except BaseException:
+        if os.path.lexists(previous) and not os.path.lexists(out):
+            os.rename(previous, out)
+        raise
+
+
+def _copy(staged: Location, out: Location, check_owner: Callable[[], None]) -> None:
+    """Object stores cannot rename: mark `out` unfinished, copy on the server, and write the root last."""
+    (fs, source), (_, target) = staged.filesystem(), out.filesystem()
+    names = [name.removeprefix(source) for name in with_retries(lambda: fs.find(source), "list", staged)]
+    names.remove("/zarr.json")
+
+    def copy(name: str) -> None:
+        with_retries(lambda: fs.cp_file(source + name, target + name), "write", out)
+
+    format.write_mark(out)
+    for member in set(files.children(out) or []) & (format.MEMBERS - {"zarr.json"}):
+        files.remove(out / member)
+    with ThreadPoolExecutor(16) as pool:
+        for first in range(0, len(names), 256):
+            check_owner()
+            list(pool.map(copy, names[first : first + 256]))
+    check_owner()
+    copy("/zarr.json")

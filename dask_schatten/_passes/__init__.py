@@ -1,0 +1,1 @@
+"""Running passes with Dask: map over blocks, tree-reduce, cache, show progress. No mathematics."""

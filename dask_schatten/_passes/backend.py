@@ -1,0 +1,160 @@
+"""Where tasks run: the interface, and the threads of this process."""
+
+from __future__ import annotations
+
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.local
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from .._errors import InputError
+from .._storage.location import Location
+from . import shelf
+
+Graph = dict[Any, Any]
+
+
+@dataclass(frozen=True)
+class Worker:
+    address: str
+    threads: int
+    memory_limit: int
+    memory_used: int
+    warm: bool = False  # whether the sparse kernels' compiler is loaded already
+
+
+def this_process() -> Worker:
+    """This process as a worker. Its limit is what it has plus what the machine can still give."""
+    from distributed.system import MEMORY_LIMIT
+
+    used = psutil.Process().memory_info().rss
+    limit = dask.config.get("schatten.memory-limit", None)
+    limit = (
+        min(MEMORY_LIMIT, used + psutil.virtual_memory().available) if limit is None else parse_bytes(limit)
+    )
+    threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return Worker("", threads, limit, used, "dask_schatten._kernels.compiled" in sys.modules)
+
+
+class Backend(ABC):
+    """A handle is whatever stands for a task's result in a later graph: a future, or the value itself."""
+
+    remote: bool
+    gathers_directly: bool  # whether results reach the driver as cheaply as they reach another worker
+
+    @abstractmethod
+    def workers(self) -> list[Worker]: ...
+
+    @abstractmethod
+    def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
+        """Check that the workers can see `locations`, and give each a shelf with `room` bytes."""
+
+    @abstractmethod
+    def put(self, value: Any, name: str, home: str | None = None) -> Any:
+        """A handle to `value` that survives the loss of a worker."""
+
+    @abstractmethod
+    def run(
+        self,
+        graphs: Sequence[tuple[Graph, list[Any]]],
+        homes: Mapping[Any, str],
+        counted: set[Any],
+        report: Callable[[int], None],
+    ) -> dict[Any, Any]:
+        """Finish each graph's listed keys and return their handles, reporting how many of `counted` are done."""
+
+    @abstractmethod
+    def gather(self, handles: list[Any]) -> list[Any]: ...
+
+    @abstractmethod
+    def end(self, failed: bool) -> None:
+        """Free the shelves; after a failure, also stop the job's tasks and wait for them."""
+
+    def addresses(self) -> set[str]:
+        return set()
+
+
+class Threads(Backend):
+    remote = False
+    gathers_directly = True
+
+    def __init__(self) -> None:
+        self._pool: ThreadPoolExecutor | None = None
+        self._shelf: shelf.Shelf | None = None
+        self._worker = this_process()
+
+    def workers(self) -> list[Worker]:
+        return [self._worker]
+
+    def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
+        self._shelf = shelf.open_shelf(job, room)
+
+    def put(self, value: Any, name: str, home: str | None = None) -> Any:
+        return value
+
+    def run(
+        self,
+        graphs: Sequence[tuple[Graph, list[Any]]],
+        homes: Mapping[Any, str],
+        counted: set[Any],
+        report: Callable[[int], None],
+    ) -> dict[Any, Any]:
+        done = 0
+
+        def after_task(key: Any, *_: Any) -> None:
+            nonlocal done
+            if key in counted:
+                done += 1
+                report(done)
+
+        report(0)
+        results: dict[Any, Any] = {}
+        callbacks = [(None, None, None, after_task, None)]
+        for graph, keys in graphs:
+            if len(counted) == 1 and len(graph) <= 3:
+                values = dask.local.get_sync(graph, keys, callbacks=callbacks)
+            else:
+                self._pool = self._pool or ThreadPoolExecutor(self._worker.threads, "schatten")
+                submit, threads = self._pool.submit, self._worker.threads
+                values = dask.local.get_async(submit, threads, graph, keys, callbacks=callbacks)
+            results.update(zip(keys, values, strict=True))
+        return results
+
+    def gather(self, handles: list[Any]) -> list[Any]:
+        return handles
+
+    def end(self, failed: bool) -> None:
+        if self._shelf is not None:
+            deadline = time.monotonic() + 30
+            while failed and shelf.cancel(self._shelf.job) and time.monotonic() < deadline:
+                time.sleep(0.01)
+            self._shelf.pieces, self._shelf = {}, None
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def choose_backend(client: Any) -> Backend:
+    """The given client, else the current one, else this process."""
+    if client is None and "distributed" not in sys.modules:
+        return Threads()
+    from distributed import Client
+
+    from .cluster import Cluster
+
+    if client is None:
+        try:
+            client = Client.current()
+        except ValueError:
+            return Threads()
+    if not isinstance(client, Client):
+        raise InputError(f"client is a {type(client).__name__}; give a distributed.Client, or None")
+    return Cluster(client)

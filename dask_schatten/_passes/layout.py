@@ -1,0 +1,153 @@
+"""How a job is cut into tasks and what that costs in memory, from metadata alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from dask.utils import format_bytes
+
+from .._errors import TooLargeError
+from .._sources.base import Cuts, Grain, Source
+from .backend import Worker
+from .tasks import Span
+
+_MIB = 2**20
+_TASK_BYTES = 256 * _MIB  # about a second of work: scheduling is negligible, and little is lost in a failure
+_GRAPH_TASK_BYTES = 64 * _MIB  # a Dask array's chunks are all in memory when their task starts
+_SMALLEST_TASK_BYTES = 8 * _MIB
+_PANEL_BYTES = 32 * _MIB  # the most that one task's panel, or one worker's when out= has scratch, may take
+_DATA_PER_PARTIAL = 16
+_COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
+_LIBRARY_BYTES = 90 * _MIB  # zarr, SciPy and BLAS buffers, and the allocator's slack
+_CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
+_REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a computation asks of the workers and the driver, in bytes."""
+
+    partial: int  # the largest partial result of a pass
+    workspace: int  # what a task holds besides its block, the partial result included
+    operand: int  # the largest operand sent to the workers
+    panel_row: int  # one row of one panel
+    panels: int  # how many panels are expected to be kept at once
+    result_row: int  # one row of the tall result
+    driver: int
+    passes: int
+    moved: int  # partial results over all passes, for one task
+
+
+@dataclass(frozen=True)
+class Layout:
+    grain: Grain
+    tasks: int
+    fan_in: int
+    cache_room: int  # bytes of decoded blocks that each worker may keep
+    cached: float  # the share of A that this comes to
+    panel_room: int  # bytes of panels that the workers together may keep
+    use_scratch: bool
+    worker_memory: int
+    worker_limit: int
+    driver_memory: int
+    driver_limit: int
+
+
+def lay_out(
+    source: Source, demand: Demand, workers: Sequence[Worker], driver: Worker, remote: bool, stored: bool
+) -> Layout:
+    """Choose task sizes and the cache, or refuse a job that cannot fit. `stored`: the result goes to out=."""
+    m, threads = source.shape[0], sum(worker.threads for worker in workers)
+    tight = min(workers, key=lambda worker: (worker.memory_limit - worker.memory_used) / worker.threads)
+    share = tight.threads / threads
+    weight = source.nbytes + m * demand.panel_row
+    slab_limit = min(
+        256 * _MIB, max(4 * _MIB, (tight.memory_limit - tight.memory_used) // tight.threads // 12)
+    )
+    piece_bytes = min(32 * _MIB, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
+    grain = Grain(piece_bytes, slab_limit, demand.panel_row, threads)
+    tasks = _count_tasks(source, demand, grain, weight)
+    fan_in = min(8, max(2, 64 * _MIB // max(1, demand.partial)))
+
+    busy, mine = min(tight.threads, tasks), math.ceil(tasks * share)
+    panel = math.ceil(m * share) * demand.panel_row
+    use_scratch = stored and panel > _PANEL_BYTES
+    waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
+    needed = (
+        tight.memory_used
+        + _LIBRARY_BYTES
+        + (_COMPILER_BYTES if source.sparse and not tight.warm else 0)
+        + busy * (source.footprint(grain) + demand.workspace + math.ceil(m / tasks) * demand.panel_row)
+        + waiting * demand.partial
+        + 3 * demand.operand
+        + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
+        + (0 if stored else math.ceil(m * share) * demand.result_row)
+        + (0 if remote else demand.driver)
+    )
+    received = (min(len(workers), fan_in) + 1) * demand.partial
+    driver_memory = driver.memory_used + _LIBRARY_BYTES + demand.driver + received + 2 * demand.operand
+    if needed > _REFUSE_ABOVE * tight.memory_limit:
+        raise _refusal("each worker" if remote else "this process", needed, tight, stored)
+    if remote and driver_memory > driver.memory_limit:
+        raise TooLargeError(
+            f"the driver needs about {format_bytes(driver_memory)} but has {format_bytes(driver.memory_limit)}; "
+            "lower k, use fewer columns, or run the driver on a larger machine"
+        )
+
+    spare = max(0, int(_CACHE_UP_TO * tight.memory_limit) - needed)
+    panels = 0 if use_scratch else min(spare, demand.panels * panel)
+    # An uneven split leaves a worker up to a task more than its share, and pieces are booked with their panels.
+    own = math.ceil(weight * min(1.0, share * 1.1 + 1 / tasks / 4))
+    room = min(spare - panels, own) if source.cacheable and demand.passes > 1 else 0
+    cached = min(1.0, room / (weight * share))
+    room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
+    peak = needed + panels + room * source.nbytes // weight
+    return Layout(
+        grain=grain,
+        tasks=tasks,
+        fan_in=fan_in,
+        cache_room=room,
+        cached=cached,
+        panel_room=2**62 if use_scratch else int(max(panels, min(spare - room, 2 * _PANEL_BYTES)) / share),
+        use_scratch=use_scratch,
+        worker_memory=peak,
+        worker_limit=tight.memory_limit,
+        driver_memory=driver_memory if remote else peak,
+        driver_limit=driver.memory_limit,
+    )
+
+
+def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> int:
+    if source.graph_backed:
+        wanted = weight / min(_GRAPH_TASK_BYTES, grain.slab_limit)
+    else:
+        wanted = weight / max(_TASK_BYTES, _DATA_PER_PARTIAL * demand.partial)
+    wanted = max(wanted, source.shape[0] * demand.panel_row / min(_PANEL_BYTES, grain.slab_limit))
+    tasks = grain.threads * max(1, round(wanted / grain.threads))
+    worthwhile = weight // max(_SMALLEST_TASK_BYTES, demand.partial // 2)
+    return max(1, min(tasks, source.most_tasks(grain), max(worthwhile, math.ceil(wanted))))
+
+
+def _refusal(who: str, needed: int, worker: Worker, stored: bool) -> TooLargeError:
+    remedies = ["give it more memory or fewer threads", "lower k", "use smaller chunks or fewer columns"]
+    remedies += [] if stored else ["write Y with out="]
+    return TooLargeError(
+        f"{who} needs about {format_bytes(needed)} ({worker.threads} thread(s), {format_bytes(worker.memory_used)} "
+        f"already in use), over {_REFUSE_ABOVE:.0%} of its limit of {format_bytes(worker.memory_limit)}; "
+        f"{', '.join(remedies[:-1])} or {remedies[-1]}"
+    )
+
+
+def group_pieces(cuts: Cuts, tasks: int) -> list[Span]:
+    """Consecutive pieces in at most `tasks` spans of nearly equal weight."""
+    middles = np.cumsum(cuts.weights) - cuts.weights / 2
+    owner = (middles * (tasks / cuts.weights.sum())).astype(np.int64)
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(owner)) + 1, [len(owner)]])
+    return [
+        Span(tuple(cuts.bounds[first : last + 1].tolist()), tuple(cuts.weights[first:last].tolist()))
+        for first, last in pairwise(edges)
+    ]

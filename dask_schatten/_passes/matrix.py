@@ -1,0 +1,159 @@
+"""The matrix as the methods see it: products that each cost one pass, centred and scaled as asked."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from .._kernels import sweeps
+from .._kernels.arrays import wide_dtype
+from .._kernels.embeddings import Embedding
+from .._kernels.frame import Frame, choose_shift, mean_and_scatter
+from .._kernels.sweeps import Framed, Partial, Sweep
+from .runner import Panel, Runner
+from .tall import Tall
+
+_HEAD_ROWS = 256
+
+
+class Matrix:
+    """The first pass, whatever it computes, also checks the values and finds `norm` and `frame`."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        center: bool = False,
+        scale: bool = False,
+        frame: Frame | None = None,
+        dtype: object = None,
+    ) -> None:
+        """`frame` is a centring and scaling that is known already; `dtype` overrides the working precision."""
+        self._runner, self._center, self._scale = runner, center, scale
+        self.shape, self.sparse = runner.source.shape, runner.source.sparse
+        self.dtype = np.dtype(dtype or runner.source.dtype)  # type: ignore[call-overload]
+        self.frame = frame or Frame()
+        self.norm = math.nan  # Frobenius
+        self.raw_norm = math.nan  # of the numbers that are multiplied, which sets the level of rounding
+        self.gain = 1.0
+        self._surveyed = False
+
+    @property
+    def passes(self) -> int:
+        return self._runner.passes
+
+    def run(self, sweep: Sweep, replayable: bool = True) -> tuple[Partial, Panel | None, Frame]:
+        """One pass over A − frame.shift, with the frame that turns its result into that for this matrix."""
+        first, frame = not self._surveyed, self.frame
+        moments = first and (self._center or self._scale or frame.mean is not None or frame.scale is not None)
+        if first and (self._center or self._scale):
+            head = self._runner.head(Framed(sweeps.Survey(), None, True, True, self.dtype), _HEAD_ROWS)
+            mean, scatter = mean_and_scatter(head["survey_moments"], int(head["rows"]), None)
+            frame = Frame(shift=self._shift(mean, np.sqrt(scatter / head["rows"])))
+        framed = Framed(sweep, frame.shift, first, moments, self.dtype)
+        partial, panel = self._runner.sweep(framed, sweep.name, replayable)
+        if first:
+            self._survey(partial, frame.shift)
+        return partial, panel, replace(self.frame, shift=frame.shift)
+
+    def _shift(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
+        (m, n), nnz = self.shape, self._runner.source.nnz
+        return choose_shift(mean, spread, self.dtype, n if nnz is None else math.ceil(1.1 * nnz / m))
+
+    def _survey(self, found: Partial, shift: np.ndarray | None) -> None:
+        m, self._surveyed = self.shape[0], True
+        self.norm = self.raw_norm = math.sqrt(found["survey_norm"])
+        low, high = (1e-30, 1e33) if self.dtype != wide_dtype(self.dtype) else (1e-140, 1e140)
+        if self.norm and not low < self.norm < high:
+            raise InputError(
+                f"the matrix's values are too {'small' if self.norm <= low else 'large'} to multiply in "
+                f"{self.dtype}; rescale it so that its Frobenius norm is between {low:.0e} and {high:.0e}"
+            )
+        if "survey_moments" in found:
+            mean, scatter = mean_and_scatter(found["survey_moments"], m, shift)
+            spread = np.sqrt(scatter / m)
+            if self._center or self._scale:
+                scale = np.where(spread > 0, spread, 1.0) if self._scale else None
+                self.frame = (
+                    Frame(mean, scale, self._shift(mean, spread)) if self._center else Frame(scale=scale)
+                )
+            frame = self.frame
+
+            def norm_about(origin: np.ndarray | None) -> float:
+                squares = scatter + m * np.abs(mean if origin is None else mean - origin) ** 2
+                return math.sqrt(np.sum(squares if frame.scale is None else squares / frame.scale**2))
+
+            self.norm, self.raw_norm = norm_about(frame.mean), norm_about(frame.shift)
+        # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
+        self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
+
+    def survey(self) -> None:
+        if not self._surveyed:
+            self.run(sweeps.Survey())
+
+    def sketch(self, S: Embedding) -> np.ndarray:
+        """(SA)ᴴ, which is n×s."""
+        partial, _, frame = self.run(sweeps.Sketch(S))
+        sketch, remainder = partial["sketch"], frame.remainder()
+        if remainder is not None:
+            sketch = sketch - np.outer(remainder.astype(self.dtype), partial["ones"].astype(self.dtype))
+        sketch = frame.scaled(sketch)
+        return sketch.conj() if self.dtype.kind == "c" else sketch
+
+    def gram(self) -> np.ndarray:
+        """AᴴA."""
+        assert not self._surveyed or self.frame.remainder() is None, "centring needs the first pass's sums"
+        partial, _, frame = self.run(sweeps.Gram())
+        G, remainder = partial["gram"], frame.remainder()
+        if remainder is not None:
+            deviation = partial["survey_moments"][:, 0] - self.shape[0] * remainder / 2
+            cross = np.outer(remainder.conj(), deviation)
+            G = G - cross - cross.conj().T
+        return frame.scaled(frame.scaled(G).T).T
+
+    def head_gram(self, rows: int) -> np.ndarray:
+        """The Gram matrix of the first rows as stored: a cheap guess at the conditioning."""
+        return self._runner.head(Framed(sweeps.Gram(), None, True, False, self.dtype), rows)["gram"]
+
+    def factor(self) -> np.ndarray:
+        """A matrix of at most n + 1 rows with the singular values and right singular vectors of A, by TSQR."""
+        with_ones = self._center or self._scale or self.frame.mean is not None
+        partial, _, frame = self.run(sweeps.Triangle(with_ones))
+        R, remainder = partial["triangle"], frame.remainder()
+        if with_ones:
+            R = R[:, 1:] if remainder is None else R[:, 1:] - np.outer(R[:, 0], remainder)
+        return frame.scaled(R.T).T
+
+    def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, Panel | None]:
+        """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
+        keep = keep and self._runner.reserve_panel(R.shape[1])
+        partial, panel, _ = self.run(
+            sweeps.Multiply.framed(self.frame, R * self.gain, self.dtype, True, keep)
+        )
+        return self.unframed(partial), panel if keep else None
+
+    def unframed(self, partial: Partial) -> np.ndarray:
+        """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
+        H, remainder = partial["product"].astype(wide_dtype(self.dtype)), self.frame.remainder()
+        if remainder is not None:
+            H -= np.outer(remainder.conj(), partial["sums"])
+        H *= 1 / self.gain
+        if not np.isfinite(H.sum()):
+            raise InputError(
+                f"a product overflowed {self.dtype}, or the input changed; rescale it and run again"
+            )
+        return self.frame.scaled(H)
+
+    def combine(self, panels: list[Panel], weights: list[np.ndarray]) -> Tall:
+        """Σ Cᵢ·weightᵢ for panels that `gram_times` kept. It costs no pass."""
+        return Tall(panels, [(w / self.gain).astype(self.dtype) for w in weights], weights[0].shape[1])
+
+    def times(self, X: np.ndarray) -> Tall:
+        """A·X."""
+        _, panel, _ = self.run(
+            sweeps.Multiply.framed(self.frame, X, self.dtype, False, True), replayable=False
+        )
+        assert panel is not None
+        return Tall([panel], [None], X.shape[1])

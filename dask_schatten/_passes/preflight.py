@@ -1,0 +1,102 @@
+"""Checks, before any work, that the scheduler and every worker can run the job."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.config
+
+from .._errors import ClusterError, MissingPathError
+from .._storage.location import Location
+from .._version import __version__
+from .backend import Worker
+
+_log = logging.getLogger("dask_schatten")
+
+
+def _questions() -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]:
+    """Nested functions are pickled by value, so they also run where the package is missing."""
+
+    def version() -> str | None:
+        import importlib
+
+        try:
+            return str(importlib.import_module("dask_schatten").__version__)
+        except ImportError:
+            return None
+
+    def describe(dask_worker: Any) -> dict[str, Any]:
+        import sys
+
+        import psutil
+        from distributed.system import MEMORY_LIMIT
+
+        return {
+            "version": version(),
+            "threads": dask_worker.state.nthreads,
+            "limit": dask_worker.memory_manager.memory_limit,
+            "machine": MEMORY_LIMIT,
+            "host": dask_worker.ip,
+            "used": psutil.Process().memory_info().rss,
+            "warm": "dask_schatten._kernels.compiled" in sys.modules,
+        }
+
+    def unseen(paths: list[str]) -> list[str]:
+        import os
+
+        return [path for path in paths if not os.path.exists(path)]
+
+    return version, describe, unseen
+
+
+def _check_version(who: str, found: str | None) -> None:
+    if found != __version__:
+        has = "does not have dask-schatten" if found is None else f"has dask-schatten {found}"
+        raise ClusterError(f"{who} {has}, but the driver has {__version__}; install that version everywhere")
+
+
+def _ask(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """The answers of the workers that are alive; one that is leaving does not stop the job."""
+    answers = client.run(question, *arguments, on_error="return")
+    return {address: answer for address, answer in answers.items() if not isinstance(answer, BaseException)}
+
+
+def survey_workers(client: Any) -> list[Worker]:
+    version, describe, _ = _questions()
+    _check_version("the scheduler", client.run_on_scheduler(version))
+    answers = _ask(client, describe)
+    if not answers:
+        _wait_for_a_worker(client)
+        answers = _ask(client, describe)
+    if not answers:
+        raise ClusterError("no worker answers; check the workers' logs and that they run the driver's Python")
+    sharing = Counter(answer["host"] for answer in answers.values())
+    workers = []
+    for address, answer in sorted(answers.items()):
+        _check_version(f"worker {address}", answer["version"])
+        limit = answer["limit"] or answer["machine"] // sharing[answer["host"]]
+        workers.append(Worker(address, answer["threads"], int(limit), answer["used"], answer["warm"]))
+    return workers
+
+
+def _wait_for_a_worker(client: Any) -> None:
+    seconds = float(dask.config.get("schatten.worker-timeout", 3600))
+    _log.warning("The cluster has no workers; waiting up to %.0f s for one.", seconds)
+    demand = client.submit(int, pure=False)  # an adaptive cluster starts workers only for tasks
+    try:
+        demand.result(timeout=seconds)
+    except TimeoutError:
+        raise ClusterError(f"no worker joined in {seconds:.0f} s; start workers, then run again") from None
+
+
+def check_paths(client: Any, locations: Sequence[Location]) -> None:
+    paths = [location.url for location in locations if location.local]
+    for address, missing in _ask(client, _questions()[2], paths).items() if paths else ():
+        if missing:
+            raise MissingPathError(
+                f"worker {address} cannot see {missing[0]}; "
+                "use a file system that all workers share, or object storage"
+            )

@@ -1,0 +1,51 @@
+"""Progress by pass: a callback, or a text bar that works in a terminal and in Jupyter alike."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .._errors import InputError
+
+Callback = Callable[[str, int, int], None]
+_QUIET_SECONDS = 2.0  # unless asked for, a bar appears only once a job has taken this long
+
+
+class Progress:
+    def __init__(self, choice: bool | Callback | None) -> None:
+        if not (choice is None or isinstance(choice, bool) or callable(choice)):
+            raise InputError(
+                f"progress is {choice!r}; give True, False, None or a function (stage, done, total)"
+            )
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._callbacks = [choice] if callable(choice) else []
+        self._bars = choice is True or (choice is None and watched)
+        self._show_from = time.monotonic() + (0 if choice else _QUIET_SECONDS)
+
+    def listen(self, callback: Callback) -> None:
+        self._callbacks.append(callback)
+
+    @contextmanager
+    def stage(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Yields a function to call with the number of tasks done."""
+        bar = None
+        if self._bars:
+            from tqdm import tqdm
+
+            bar = tqdm(
+                total=total, desc=label, unit="task", delay=max(0.0, self._show_from - time.monotonic())
+            )
+
+        def report(done: int) -> None:
+            if bar is not None:
+                bar.update(done - bar.n)
+            for callback in self._callbacks:
+                callback(label, done, total)
+
+        try:
+            yield report
+        finally:
+            if bar is not None:
+                bar.close()

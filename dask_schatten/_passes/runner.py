@@ -1,0 +1,198 @@
+"""Runs one job's passes: a task for each span of rows, then a tree of merges with bounded fan-in."""
+
+from __future__ import annotations
+
+import operator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from .._kernels.sweeps import Partial, Sweep
+from .._sources.base import Source
+from .._storage.location import Location
+from . import tasks
+from .backend import Backend, Graph
+from .layout import Layout, group_pieces
+from .progress import Progress
+from .tasks import Span, Ticket
+
+SPANS_PER_GRAPH = 2048  # keeps each graph far below the size at which Dask warns
+
+
+class Journal(Protocol):
+    """Keeps finished passes, so that a job can be resumed."""
+
+    @property
+    def scratch(self) -> Location: ...
+
+    def recall(self, number: int, name: str, operand: np.ndarray) -> Partial | None: ...
+
+    def record(self, number: int, name: str, operand: np.ndarray, partial: Partial) -> None: ...
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A tall matrix that stays with the workers: one handle for each span."""
+
+    parts: list[Any]
+
+
+class Runner:
+    def __init__(
+        self, source: Source, backend: Backend, layout: Layout, progress: Progress, journal: Journal | None
+    ) -> None:
+        self.source, self.backend, self.layout, self.progress = source, backend, layout, progress
+        self.job, self.passes, self._journal = uuid.uuid4().hex, source.passes_spent, journal
+        self._panel_room = layout.panel_room
+
+    def start(self) -> None:
+        source, backend, layout = self.source, self.backend, self.layout
+        locations = source.locations() + ([self._journal.scratch] if self._journal else [])
+        backend.begin(self.job, layout.cache_room, locations)
+        self.spans = group_pieces(source.cuts(layout.grain, self._map), layout.tasks)
+        self.homes = self._first_homes()
+        limit_blas = backend.remote or len(self.spans) > 1
+        opener = source.opener(layout.grain)
+        ticket = Ticket(self.job, opener, source.shape[1], source.dtype, tuple(locations), limit_blas)
+        self._ticket = backend.put(ticket, "job")
+        self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
+        if source.shipped:
+            self._inputs = [
+                [backend.put(value, "rows", self.homes.get(span.start)) for value in values]
+                for span, values in zip(self.spans, self._inputs, strict=True)
+            ]
+
+    def release(self) -> None:
+        """Drop every handle, so that the workers' memory is freed even if a traceback holds this object."""
+        self._ticket, self._inputs = None, []
+
+    def _first_homes(self) -> dict[int, str]:
+        """A preferred worker for each span, or none when the scheduler's own queue does better."""
+        slots = [worker.address for worker in self.backend.workers() for _ in range(worker.threads)]
+        many = len(self.spans) > 4 * len(slots) and not self.layout.cache_room and not self.source.shipped
+        if not self.backend.remote or self.source.graph_backed or many:
+            return {}
+        return {span.start: slots[i * len(slots) // len(self.spans)] for i, span in enumerate(self.spans)}
+
+    def _map(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        keys = [(f"schatten-cut-{uuid.uuid4().hex}", i) for i in range(len(arguments))]
+        graph = {key: Task(key, function, *values) for key, values in zip(keys, arguments, strict=True)}
+        handles = self.backend.run(batched(graph), {}, set(keys), lambda _: None)
+        return self.backend.gather([handles[key] for key in keys])
+
+    def reserve_panel(self, width: int) -> bool:
+        """Whether the workers have room for one more panel of this many columns."""
+        self._panel_room -= self.source.shape[0] * width * self.source.dtype.itemsize
+        return self._panel_room >= 0
+
+    def head(self, sweep: Sweep, rows: int) -> Partial:
+        """The sweep over at most `rows` first rows. It does not count as a pass."""
+        span, key = Span((0, min(rows, self.spans[0].stop)), (0,)), f"schatten-head-{uuid.uuid4().hex}"
+        visit = Task(key, _fold_head, self._ticket, sweep, span, *self._inputs[0])
+        handles = self.backend.run([({**self.source.graph(), key: visit}, [key])], {}, {key}, lambda _: None)
+        return self.backend.gather([handles[key]])[0].partial | {"rows": np.array(span.stop)}
+
+    def sweep(self, sweep: Sweep, name: str, replayable: bool = True) -> tuple[Partial, Panel | None]:
+        """One pass. Its panel is None if the pass was recalled from the journal instead of run."""
+        self.passes += 1
+        journal = self._journal if replayable else None
+        if journal and (partial := journal.recall(self.passes, name, sweep.operand())) is not None:
+            return partial, None
+        label = f"schatten-pass{self.passes}-{name}"
+        operand = self.backend.put(sweep, f"operand{self.passes}")
+        graphs, homes, panels, roots = self._graphs(label, operand)
+        with self.progress.stage(f"pass {self.passes}: {name}", len(panels)) as report:
+            handles = self.backend.run(graphs, homes, set(panels), report)
+        folded = self._finish(label, sweep, operand, [handles.pop(key) for key in roots])
+        if self.homes:
+            alive = self.backend.addresses()
+            self.homes = {start: home for start, home in folded.homes.items() if home in alive}
+        if journal:
+            journal.record(self.passes, name, sweep.operand(), folded.partial)
+        return folded.partial, Panel([handles[key] for key in panels])
+
+    def _graphs(
+        self, label: str, operand: Any
+    ) -> tuple[list[tuple[Graph, list[Any]]], Any, list[Any], list[Any]]:
+        names = {part: f"{label}{part}-{self.job}" for part in ("", "-partial", "-panel", "-merge")}
+        scratch = self._journal.scratch / label if self._journal and self.layout.use_scratch else None
+        size = len(self.spans) if self.source.graph_backed else SPANS_PER_GRAPH
+        graphs, homes, panels, roots = [], {}, [], []
+        for first in range(0, len(self.spans), size):
+            graph, by_home = dict(self.source.graph()), {}  # type: ignore[var-annotated]
+            for i, span in enumerate(self.spans[first : first + size], first):
+                visit, partial, panel = ((names[part], i) for part in ("", "-partial", "-panel"))
+                graph[visit] = Task(
+                    visit, tasks.visit, self._ticket, operand, span, True, scratch, *self._inputs[i]
+                )
+                graph[partial] = Task(partial, operator.getitem, TaskRef(visit), 0)
+                graph[panel] = Task(panel, operator.getitem, TaskRef(visit), 1)
+                home = self.homes.get(span.start)
+                homes.update(dict.fromkeys((visit, partial, panel), home) if home else {})
+                by_home.setdefault(home, []).append(partial)
+                panels.append(panel)
+            tops = []
+            for home, keys in by_home.items():  # fold each worker's partial results before any of them moves
+                (top,) = self._tree(graph, names["-merge"], operand, keys, 1, homes, home)
+                tops.append(top)
+            most = self.layout.fan_in if self.backend.gathers_directly and size >= len(self.spans) else 1
+            tops = self._tree(graph, names["-merge"], operand, tops, most, homes, None)
+            graphs.append((graph, panels[first:] + tops))
+            roots += tops
+        return graphs, homes, panels, roots
+
+    def _tree(
+        self, graph: Graph, name: str, operand: Any, keys: list[Any], most: int, homes: Any, home: str | None
+    ) -> list[Any]:
+        """Add merges to `graph` until at most `most` results remain."""
+        fan_in = self.layout.fan_in
+        while len(keys) > most:
+            groups, keys = [keys[i : i + fan_in] for i in range(0, len(keys), fan_in)], []
+            for group in groups:
+                key = group[0] if len(group) == 1 else (name, group[0][1], len(graph))
+                if len(group) > 1:
+                    parts = map(TaskRef, group)
+                    graph[key] = Task(key, tasks.merge, operand, *parts)
+                    homes.update({key: home} if home else {})
+                keys.append(key)
+        return keys
+
+    def _finish(self, label: str, sweep: Sweep, operand: Any, roots: list[Any]) -> tasks.Folded:
+        """Merge what the graphs left: on the workers while there is much, then on the driver."""
+        fan_in, level = self.layout.fan_in, 0
+        while len(roots) > (fan_in if self.backend.gathers_directly else 1):
+            level += 1
+            keys = [(f"{label}-join-{self.job}", level, i) for i in range(0, len(roots), fan_in)]
+            graph = {key: Task(key, tasks.merge, operand, *roots[key[2] : key[2] + fan_in]) for key in keys}
+            roots = list(self.backend.run([(graph, keys)], {}, set(keys), lambda _: None).values())
+        return tasks.merge(sweep, *self.backend.gather(roots))
+
+
+def _fold_head(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> tasks.Folded:
+    return tasks.visit(ticket, sweep, span, False, None, *inputs)[0]
+
+
+def batched(graph: Graph) -> list[tuple[Graph, list[Any]]]:
+    """Independent tasks as graphs of bounded size."""
+    keys = list(graph)
+    batches = [keys[i : i + SPANS_PER_GRAPH] for i in range(0, len(keys), SPANS_PER_GRAPH)]
+    return [({key: graph[key] for key in batch}, batch) for batch in batches]
+
+
+@contextmanager
+def running(
+    source: Source, backend: Backend, layout: Layout, progress: Progress, journal: Journal | None = None
+) -> Iterator[Runner]:
+    runner, failed = Runner(source, backend, layout, progress, journal), True
+    try:
+        runner.start()
+        yield runner
+        failed = False
+    finally:
+        backend.end(failed)
+        runner.release()

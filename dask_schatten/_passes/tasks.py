@@ -1,0 +1,189 @@
+"""The functions that run on workers. Each is idempotent, so Dask may run it again anywhere."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from .._errors import ClusterError, MissingPathError, StorageError
+from .._kernels.blocks import Block
+from .._kernels.sweeps import Partial, Rows, Sweep
+from .._kernels.threads import single_threaded_blas
+from .._sources.base import Reader
+from .._storage.files import read_bytes, write_bytes
+from .._storage.location import Location
+from .._version import __version__
+from .shelf import Cancelled, check_wanted, find_shelf, running
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """What every task of a job needs to know."""
+
+    job: str
+    opener: Callable[..., Reader]
+    columns: int
+    dtype: np.dtype
+    locations: tuple[Location, ...]
+    limit_blas: bool
+    version: str = field(default=__version__)
+
+
+@dataclass(frozen=True)
+class Span:
+    """One task's rows, as consecutive pieces."""
+
+    bounds: tuple[int, ...]
+    sizes: tuple[int, ...]  # bytes of each piece
+
+    @property
+    def start(self) -> int:
+        return self.bounds[0]
+
+    @property
+    def stop(self) -> int:
+        return self.bounds[-1]
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A partial result, and where the spans in it were read."""
+
+    partial: Partial
+    homes: dict[int, str]
+
+    def __sizeof__(self) -> int:
+        return int(sizeof(self.partial))
+
+
+@dataclass(frozen=True)
+class ScratchPanel:
+    """A panel that waits in the output's work folder instead of in a worker's memory."""
+
+    location: Location
+    width: int
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        row = self.width * self.dtype.itemsize
+        raw = read_bytes(self.location, rows.start * row, rows.stop * row)
+        if raw is None or len(raw) != (rows.stop - rows.start) * row:
+            raise StorageError(
+                f"the work file {self.location} is gone or cut short; run again with resume=True"
+            )
+        return np.frombuffer(raw, self.dtype).reshape(-1, self.width)
+
+
+def _worker_address() -> str:
+    try:
+        return str(sys.modules["distributed"].get_worker().address)
+    except (KeyError, ValueError):
+        return ""
+
+
+def check_visible(locations: Sequence[Location]) -> None:
+    for location in locations:
+        if location.local and not os.path.exists(location.url):
+            raise MissingPathError(
+                f"worker {_worker_address() or 'thread'} cannot see {location}; "
+                "use a file system that all workers share, or object storage"
+            )
+
+
+def _blocks(ticket: Ticket, span: Span, inputs: Sequence[Any], cache: bool) -> Iterator[Block]:
+    reader, shelf = None, find_shelf(ticket.job) if cache else None
+    try:
+        for (start, stop), size in zip(pairwise(span.bounds), span.sizes, strict=True):
+            check_wanted(ticket.job)
+            if shelf is not None and (kept := shelf.pieces.get(start)) is not None:
+                yield from kept
+                continue
+            if reader is None:
+                check_visible(ticket.locations)
+                reader = ticket.opener(*inputs)
+            keep, kept = shelf is not None and shelf.reserve(size), []
+            for block in reader.blocks(start, stop, reuse=not keep):
+                check_wanted(ticket.job)
+                if keep:
+                    kept.append(block)
+                yield block
+            if shelf is not None and keep:
+                shelf.pieces[start] = kept
+    finally:
+        if reader is not None:
+            reader.close()
+
+
+def visit(
+    ticket: Ticket, sweep: Sweep, span: Span, cache: bool, scratch: Location | None, *inputs: Any
+) -> tuple[Folded, Any]:
+    """Fold one span. The second result is its panel, if the sweep makes one."""
+    if ticket.version != __version__:
+        raise ClusterError(
+            f"worker {_worker_address()} has dask-schatten {__version__} but the driver has {ticket.version}; "
+            "install the same version everywhere"
+        )
+    try:
+        with (
+            running(ticket.job),
+            single_threaded_blas() if ticket.limit_blas else nullcontext(),
+            closing(_blocks(ticket, span, inputs, cache)) as blocks,  # type: ignore[type-var]
+        ):
+            partial, panel = sweep.fold(blocks, Rows(span.start, span.stop, ticket.columns, ticket.dtype))
+            folded = Folded(partial, {span.start: _worker_address()})
+            if panel is None or scratch is None:
+                return folded, panel
+            location = scratch / str(span.start)
+            write_bytes(location, panel.reshape(-1).view(np.uint8).data)
+            return folded, ScratchPanel(location, panel.shape[1], panel.dtype)
+    except Cancelled:
+        return Folded({}, {}), None
+
+
+def panel_of(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> np.ndarray:
+    return visit(ticket, sweep, span, False, None, *inputs)[1]
+
+
+def merge(sweep: Sweep, *parts: Folded) -> Folded:
+    homes = {start: home for part in parts for start, home in part.homes.items()}
+    return Folded(sweep.merge([part.partial for part in parts]), homes)
+
+
+def combine(weights: Sequence[np.ndarray | None], rows: slice, *panels: Any) -> np.ndarray:
+    """Σ panel[rows] @ weight; a weight of None is the identity."""
+    with single_threaded_blas():
+        parts = (p[rows] if w is None else p[rows] @ w for p, w in zip(panels, weights, strict=True))
+        result = next(parts)
+        for part in parts:
+            result = result + part
+    return result
+
+
+def write_rows(
+    job: str,
+    write: Callable[[int, np.ndarray], None],
+    weights: Sequence[np.ndarray | None],
+    bounds: Sequence[int],
+    *spans: list[Any],
+) -> None:
+    """Write the rows between each pair of `bounds`, from spans given as [start, stop, *panels]."""
+    try:
+        with running(job):
+            for start, stop in pairwise(bounds):
+                check_wanted(job)
+                parts = [
+                    combine(weights, slice(max(start, first) - first, min(stop, last) - first), *panels)
+                    for first, last, *panels in spans
+                    if first < stop and start < last
+                ]
+                write(start, parts[0] if len(parts) == 1 else np.vstack(parts))
+    except Cancelled:
+        pass

@@ -1,0 +1,148 @@
+"""What every input format provides: its metadata, where to cut it, and a reader for its rows."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._kernels.arrays import working_dtype
+from .._kernels.blocks import Block
+from .._storage.location import Location
+
+DENSE_SLAB_BYTES = 2**23
+SPARSE_SLAB_BYTES = 2**25
+_DENSE_SLAB_ROWS = 256  # fewer, and sweeping the n-row accumulators costs more than the data
+
+# Runs function(*arguments) for each tuple of arguments, on the workers.
+Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+
+
+@dataclass(frozen=True)
+class Grain:
+    """How finely to cut. A piece is the unit of caching and balancing; a slab is what one read returns."""
+
+    piece_bytes: int
+    slab_limit: int
+    row_overhead: int  # bytes that a task makes for each row that it reads
+    threads: int
+
+
+@dataclass(frozen=True)
+class Cuts:
+    bounds: np.ndarray  # rising from 0 to m
+    weights: np.ndarray  # bytes in each piece, row overhead included
+
+
+class Reader(ABC):
+    """Lives for one task."""
+
+    @abstractmethod
+    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
+        """Rows start to stop, in order. With `reuse`, each block may overwrite the one before."""
+
+    def close(self) -> None:  # noqa: B027  (most readers hold nothing)
+        pass
+
+
+class Source(ABC):
+    """A matrix that can give its rows in blocks. Making one reads only metadata."""
+
+    cacheable = True  # whether keeping its blocks on the workers saves work
+    shipped = False  # whether `inputs` is data that has to be sent to the workers
+    graph_backed = False  # whether `inputs` refers to tasks in `graph`
+    passes_spent = 0  # sweeps that opening it took
+    origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
+    labels: Any = None  # names of the rows and columns, for inputs that have them
+
+    def __init__(self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool, nnz: int | None) -> None:
+        if len(shape) != 2:
+            raise InputError(
+                f"{name} has shape {tuple(shape)}, which is not 2-D; reshape it to rows × columns"
+            )
+        if 0 in shape:
+            raise InputError(f"{name} is empty, with shape {tuple(shape)}; give at least one row and column")
+        if shape[1] >= 2**31:
+            raise InputError(f"{name} has {shape[1]:,} columns, more than 2³¹ − 1; transpose it")
+        self.name, self.shape = name, (int(shape[0]), int(shape[1]))
+        self.dtype, self.sparse, self.nnz = working_dtype(stored), sparse, nnz
+
+    def __repr__(self) -> str:
+        kind = "sparse" if self.sparse else "dense"
+        return f"<matrix {self.name}: {self.shape[0]:,} × {self.shape[1]:,}, {kind} {self.dtype}>"
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its blocks in memory. A sparse matrix of unknown fill is taken as 5% full."""
+        m, n = self.shape
+        if not self.sparse:
+            return m * n * self.dtype.itemsize
+        return (m * n // 20 if self.nnz is None else self.nnz) * (self.dtype.itemsize + 4) + 8 * m
+
+    @abstractmethod
+    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts: ...
+
+    @abstractmethod
+    def opener(self, grain: Grain) -> Callable[..., Reader]:
+        """A small picklable function that a task calls, with what `inputs` gave, to get its reader."""
+
+    def inputs(self, start: int, stop: int) -> list[Any]:
+        """Task arguments for these rows: data if `shipped`, else references into `graph`."""
+        return []
+
+    def graph(self) -> Mapping[Any, Any]:
+        """Dask tasks that `inputs` refers to."""
+        return {}
+
+    def locations(self) -> list[Location]:
+        """What the workers must be able to see."""
+        return []
+
+    @abstractmethod
+    def footprint(self, grain: Grain) -> int:
+        """Bytes that one task holds in order to read."""
+
+    def most_tasks(self, grain: Grain) -> int:
+        """More tasks than this would decode the same chunks again and again."""
+        return self.shape[0]
+
+    def amplification(self, grain: Grain, tasks: int) -> float:
+        """Bytes decoded in a pass, over `nbytes`."""
+        return 1.0
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Changes when the data does."""
+
+    @abstractmethod
+    def transposed(self) -> Source:
+        """Aᵀ, without conjugation."""
+
+
+def dense_slab_rows(row_bytes: int, grain: Grain) -> int:
+    return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, grain.slab_limit // row_bytes))
+
+
+def sparse_slab_bytes(grain: Grain) -> int:
+    return min(SPARSE_SLAB_BYTES, grain.slab_limit)
+
+
+def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:
+    bounds = np.append(np.arange(0, rows, step), rows)
+    return Cuts(bounds, np.diff(bounds) * row_weight)
+
+
+def weighted_bounds(cumulative: np.ndarray, most: int) -> np.ndarray:
+    """Positions, from 0 to the last, that cut a rising total into equal parts of about `most` or less."""
+    parts = max(1, -(-int(cumulative[-1] - cumulative[0]) // most))
+    inner = np.searchsorted(cumulative, np.linspace(cumulative[0], cumulative[-1], parts + 1)[1:-1])
+    return np.unique(np.concatenate([[0], inner, [len(cumulative) - 1]]))
+
+
+def row_weights(indptr: np.ndarray, entry_bytes: int, row_bytes: int) -> np.ndarray:
+    """The running total of bytes over CSR rows."""
+    return indptr.astype(np.int64) * entry_bytes + np.arange(len(indptr)) * (8 + row_bytes)

@@ -1,0 +1,1 @@
+"""Paths, URLs and Zarr arrays: opening, reading and retrying. Nothing here knows of matrices."""

@@ -1,0 +1,92 @@
+"""Whole files on a local disk or in an object store. Every operation retries and is idempotent."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from typing import Any
+
+from .location import Location
+from .retry import with_retries
+
+
+def read_bytes(location: Location, start: int | None = None, stop: int | None = None) -> bytes | None:
+    """The file, or a range of it; None if it does not exist."""
+    fs, path = location.filesystem()
+
+    def attempt() -> bytes | None:
+        try:
+            return bytes(fs.cat_file(path, start=start, end=stop))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    return with_retries(attempt, "read", location)
+
+
+def read_json(location: Location) -> dict[str, Any] | None:
+    """The JSON object in the file; None if there is no such file or it holds something else."""
+    try:
+        value = json.loads(read_bytes(location) or b"")
+    except ValueError:
+        return None
+    return value if isinstance(value, dict) else None
+
+
+def write_bytes(location: Location, data: Any) -> None:
+    """A reader sees the old file or the new one, never a part."""
+
+    def attempt() -> None:
+        if not location.local:
+            fs, path = location.filesystem()
+            fs.pipe_file(path, bytes(data))
+            return
+        os.makedirs(os.path.dirname(location.path), exist_ok=True)
+        temporary = f"{location.path}.{uuid.uuid4().hex}.tmp"
+        try:
+            with open(temporary, "wb") as file:
+                file.write(data)
+            os.replace(temporary, location.path)
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(temporary)
+
+    with_retries(attempt, "write", location)
+
+
+def write_json(location: Location, value: dict[str, Any]) -> None:
+    write_bytes(location, json.dumps(value, indent=2, allow_nan=False).encode())
+
+
+def children(location: Location) -> list[str] | None:
+    """The names in a folder; None if nothing is there. A file lists its own name."""
+    fs, path = location.filesystem()
+
+    def attempt() -> list[str] | None:
+        try:
+            names = [name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)]
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return names if names or location.local else None
+
+    return with_retries(attempt, "list", location)
+
+
+def remove(location: Location) -> None:
+    """Delete a file or a whole folder, if it exists."""
+
+    def attempt() -> None:
+        with contextlib.suppress(FileNotFoundError):
+            if not location.local:
+                fs, path = location.filesystem()
+                # Listed and deleted by name, as fsspec's recursive delete reads [ ] * ? as patterns.
+                for name in fs.find(path):
+                    fs.rm_file(name)
+            elif os.path.isdir(location.path) and not os.path.islink(location.path):
+                shutil.rmtree(location.path)
+            else:
+                os.remove(location.path)
+
+    with_retries(attempt, "delete", location)

@@ -1,0 +1,198 @@
+"""Reading runs of rows from a Zarr array of one or two dimensions."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import zstandard
+
+from .._errors import InputError, SchattenError
+from .._kernels.arrays import Buffer
+from .location import Location
+from .nodes import missing_chunk, open_node
+from .retry import with_retries
+
+_MOST_OPEN_CHUNKS = 128
+_READ_BYTES = 2**17 - 2**12  # under glibc's threshold, above which every allocation is a system call
+
+
+def streaming_layout(array: Any, location: Location) -> tuple[np.dtype, bool] | None:
+    """The stored dtype and whether it is compressed, if the chunk files can be read as plain streams.
+
+    That holds for local, C-ordered chunks that are raw or Zstd, which is Zarr's default. Streaming
+    needs no buffer the size of a chunk and makes no copy. Everything else is read through zarr.
+    """
+    if not location.local or location.zipped or array.ndim > 2 or np.dtype(array.dtype).kind not in "biufc":
+        return None
+    across = -(-array.shape[1] // array.chunks[1]) if array.ndim == 2 else 1
+    if across > _MOST_OPEN_CHUNKS and array.chunks[0] * array.shape[1] > 2**20:
+        return None
+    metadata, dtype = array.metadata.to_dict(), np.dtype(array.dtype)
+    if metadata["zarr_format"] == 2:
+        if metadata["filters"] or (metadata["order"] != "C" and array.ndim > 1):
+            return None
+        names = [metadata["compressor"]["id"]] if metadata["compressor"] else []
+    else:
+        first, *rest = metadata["codecs"]
+        if first["name"] != "bytes" or metadata.get("storage_transformers"):
+            return None
+        big = first.get("configuration", {}).get("endian") == "big"
+        dtype, names = dtype.newbyteorder(">" if big else "<"), [codec["name"] for codec in rest]
+    return (dtype, bool(names)) if names in ([], ["zstd"]) else None
+
+
+def open_rows(location: Location, strict: bool) -> RowReader:
+    array = open_node(location, strict)
+    layout = streaming_layout(array, location)
+    return (
+        RowReader(array, location) if layout is None else _StreamingReader(array, location, strict, *layout)
+    )
+
+
+class RowReader:
+    """Reads through zarr. Whole chunks are decoded, so ask for rows in multiples of a chunk."""
+
+    def __init__(self, array: Any, location: Location) -> None:
+        self.array, self.location = array, location
+        self._ahead: tuple[int, int, Future[np.ndarray]] | None = None
+        self._pool: ThreadPoolExecutor | None = None
+
+    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
+        """Rows start to stop, possibly in `buffer`."""
+        return self._guarded(lambda: self._read(start, stop, buffer), f"rows {start} to {stop - 1}")
+
+    def read_columns(self, start: int, stop: int) -> np.ndarray:
+        return self._guarded(lambda: self.array[:, start:stop], f"columns {start} to {stop - 1}")
+
+    def _guarded(self, read: Callable[[], np.ndarray], what: str) -> np.ndarray:
+        try:
+            return with_retries(read, "read", self.location)
+        except (SchattenError, MemoryError):
+            raise
+        except Exception as error:
+            cause = self.location.scrub(error)
+        raise InputError(
+            f"a chunk of {self.location} that holds {what} is corrupt ({cause}); "
+            "restore it or write the store again"
+        )
+
+    def expect(self, start: int, stop: int) -> None:
+        """Say which rows come next, so that a remote store can be waited for during the arithmetic."""
+        if not self.location.local:
+            self._pool = self._pool or ThreadPoolExecutor(1, "schatten-read-ahead")
+            self._ahead = start, stop, self._pool.submit(self.array.__getitem__, slice(start, stop))
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        if self.location.local and self.location.zipped:
+            self.array.store.close()
+
+    def _read(self, start: int, stop: int, buffer: Buffer | None) -> np.ndarray:
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead[:2] == (start, stop):
+            return ahead[2].result()
+        return self.array[start:stop]
+
+
+class _Chunk:
+    """One chunk file, decoded from front to back."""
+
+    def __init__(self, path: str, decoder: zstandard.ZstdDecompressor | None, size: int) -> None:
+        self.file = open(path, "rb", buffering=0)  # noqa: SIM115  (outlives this call)
+        self.decoder, self.size, self.position = decoder, size, 0
+        self._stream: Any = self.file
+        if decoder is not None:
+            self._stream = decoder.stream_reader(self.file, read_size=_READ_BYTES, read_across_frames=True)
+
+    def read_into(self, out: np.ndarray, position: int) -> None:
+        self.skip_to(position)
+        view = out.reshape(-1).view(np.uint8).data
+        self.position += len(view)
+        while len(view):
+            count = self._stream.readinto(view)
+            if not count:
+                raise ValueError("it ends early")
+            view = view[count:]
+
+    def skip_to(self, position: int) -> None:
+        while self.position < position:
+            self.read_into(np.empty(min(position - self.position, _READ_BYTES), np.uint8), self.position)
+
+    def finish(self) -> None:
+        """Decode to the end, which is where the length and the checksum are checked."""
+        self.skip_to(self.size)
+        if self._stream.read(1):
+            raise ValueError("it is longer than its shape")
+
+
+class _StreamingReader(RowReader):
+    """Decodes chunk files straight into the caller's memory, and goes on where the last read stopped."""
+
+    def __init__(self, array: Any, location: Location, strict: bool, stored: np.dtype, zstd: bool) -> None:
+        super().__init__(array, location)
+        self._strict, self._stored, self._zstd = strict, stored, zstd
+        self._shape, self._chunks = (*array.shape, 1)[:2], (*array.chunks, 1)[:2]
+        self._open: dict[tuple[int, int], _Chunk] = {}
+        self._decoders: list[zstandard.ZstdDecompressor] = []
+        self._tile = Buffer()
+
+    def close(self) -> None:
+        for index in list(self._open):
+            self._release(index)
+
+    def _read(self, start: int, stop: int, buffer: Buffer | None) -> np.ndarray:
+        shape, (height, width) = (stop - start, self._shape[1]), self._chunks
+        out = np.empty(shape, self._stored) if buffer is None else buffer.take(shape, self._stored)
+        for index in [index for index in self._open if index[0] != start // height]:
+            self._release(index)
+        try:
+            for i in range(start // height, -(-stop // height) if stop > start else 0):
+                first, last = max(start, i * height), min(stop, (i + 1) * height)
+                for j in range(-(-shape[1] // width)):
+                    self._copy((i, j), first, out[first - start : last - start, j * width : (j + 1) * width])
+        except BaseException:
+            self.close()  # a retry starts each chunk afresh
+            raise
+        return out if self.array.ndim == 2 else out[:, 0]
+
+    def _copy(self, index: tuple[int, int], first: int, out: np.ndarray) -> None:
+        height, width = self._chunks
+        position = (first - index[0] * height) * width * out.itemsize
+        if index in self._open and self._open[index].position > position:
+            self._release(index)
+        chunk = self._open.get(index) or self._start(index)
+        if chunk is None:
+            out[...] = self.array.fill_value or 0
+            return
+        if out.shape[1] == width and out.flags.c_contiguous:
+            chunk.read_into(out, position)
+        else:
+            tile = self._tile.take((len(out), width), out.dtype)
+            chunk.read_into(tile, position)
+            out[...] = tile[:, : out.shape[1]]
+        if first + len(out) == min((index[0] + 1) * height, self._shape[0]):
+            chunk.finish()
+            self._release(index)
+
+    def _start(self, index: tuple[int, int]) -> _Chunk | None:
+        key = self.array.metadata.encode_chunk_key(index[: self.array.ndim])
+        decoder = (self._decoders or [zstandard.ZstdDecompressor()]).pop() if self._zstd else None
+        size = self._chunks[0] * self._chunks[1] * self._stored.itemsize
+        try:
+            self._open[index] = _Chunk(os.path.join(self.location.path, key), decoder, size)
+        except FileNotFoundError:
+            if self._strict:
+                raise missing_chunk(f"{key} of {self.location}") from None
+            return None
+        return self._open[index]
+
+    def _release(self, index: tuple[int, int]) -> None:
+        chunk = self._open.pop(index)
+        chunk.file.close()
+        if chunk.decoder is not None:
+            self._decoders.append(chunk.decoder)
