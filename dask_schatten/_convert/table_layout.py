@@ -43,7 +43,7 @@ def _find_header(records: list[Record], numeric: list[int], width: int) -> tuple
     """Where the numbers start, and the header above them, if any."""
     rows = [cells for _, cells in records]
     full = next((at for at, row in enumerate(rows) if all(is_number(_cell(row, c)) for c in numeric)), 0)
-    headers = []
+    headers: list[int] = []
     for at in range(full):
         # A header may lack the cell above the row names, which moves its names one to the left.
         names = [_cell(rows[at], column - (len(rows[at]) == width - 1)) for column in numeric if column]
