@@ -8,10 +8,15 @@ from __future__ import annotations
 import logging
 from types import ModuleType
 
-from . import exact, sketch
+from . import countsketch, exact, li_woodruff, sketch
 from .problem import Problem
 
-METHODS: dict[str, ModuleType] = {"sketch": sketch, "exact": exact}
+METHODS: dict[str, ModuleType] = {
+    "sketch": sketch,
+    "exact": exact,
+    "li-woodruff": li_woodruff,
+    "countsketch": countsketch,
+}
 
 _log = logging.getLogger("dask_schatten")
 

@@ -1,0 +1,36 @@
+"""The panel of any sweep as a lazy Dask array."""
+
+from __future__ import annotations
+
+import uuid
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task, TaskRef
+
+from .._kernels.sweeps import Framed
+from .._sources.base import Grain, Source
+from .layout import group_pieces
+from .tasks import Ticket, panel_of
+
+_TASK_BYTES = 2**26
+
+
+def lazy_panel(source: Source, sweep: Framed, width: int) -> Any:
+    import dask.array as da
+
+    name = f"schatten-{sweep.inner.name}-{uuid.uuid4().hex}"
+    grain = Grain(_TASK_BYTES // 4, _TASK_BYTES, width * sweep.dtype.itemsize, CPU_COUNT)
+    cuts = source.cuts(grain, lambda function, arguments: [function(*values) for values in arguments])
+    spans = group_pieces(cuts, min(source.most_tasks(grain), -(-int(cuts.weights.sum()) // _TASK_BYTES)))
+    ticket = Ticket(
+        name, source.opener(grain), source.shape[1], source.dtype, tuple(source.locations()), True
+    )
+    job, operand = f"{name}-job", f"{name}-operand"
+    graph: dict[Any, Any] = {**source.graph(), job: DataNode(job, ticket), operand: DataNode(operand, sweep)}
+    for i, span in enumerate(spans):
+        inputs = source.inputs(span.start, span.stop)
+        graph[name, i, 0] = Task((name, i, 0), panel_of, TaskRef(job), TaskRef(operand), span, *inputs)
+    chunks = tuple(span.stop - span.start for span in spans), (width,)
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0), sweep.dtype))
