@@ -1,14 +1,16 @@
 """A conservative estimate of the excess, from what the passes have shown. See docs/accuracy.md.
 
-Given B = WᴴA and ρ ≥ ‖A − WB‖₂, the Gram matrix of A lies between BᴴB and BᴴB + ρ²(I − QQᴴ). The
-upper end is the least favourable matrix that agrees with all that was seen, and the factors are
-judged against it. Only ρ, and the size of the unseen tail, are guessed.
+With B = WᴴA, the Gram matrix of A is BᴴB + F, where F is positive semidefinite and vanishes on Q. The
+factors are judged against the least favourable F that agrees with all that was seen and leaves no
+unresolved singular value above ρ. Only ρ, and where the unseen tail carries its mass, are guessed.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +18,13 @@ from .._kernels.arrays import adjoint
 from .._losses import Objective
 from .krylov import Krylov, Ritz
 
-_VISIBILITY = 0.5  # the share of its expected overlap with the start that a direction is assumed to have
-_RESOLVED = 0.75  # of the block: Ritz values before this are taken as found unless their residuals say not
+# Calibrated by benchmarks/calibration.py.
+_PROBES = 4  # the last Ritz pairs of a block are never taken as resolved
+_LUCK = 0.3  # the share of its expected overlap with a random start that a direction is assumed to have
+_CLEARANCE = 3.0  # a direction this many widths of the sketch's noise above the bulk is surely kept
+_MARGIN = 1.25
+_LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative terms from emptying Q₊
+_BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class ErrorModel:
     """All that the estimate needs, for any rank and objective. Lengths are in units of `unit`."""
 
     values: np.ndarray  # singular values of B
-    outside: np.ndarray  # Q₊ᴴ, in a basis that starts with B's right singular vectors
+    outside: np.ndarray  # (F/ρ²)^½·Q₊ᴴ, in a basis that starts with B's right singular vectors
     rho: float  # the largest singular value outside B, estimated from above
     typical: float  # where the rest of the spectrum carries its mass, estimated from above
     tail_mass: float  # Σσ² outside B, estimated from below
@@ -60,8 +67,18 @@ class ErrorModel:
         if following == 0:
             return math.inf, 0.0
         slips = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
+        # No evaluation in double precision could confirm less than this.
+        blur = (
+            4
+            * np.finfo(float).eps
+            * self.raw_norm
+            * math.sqrt(len(self.values) + self.tail_count)
+            / following
+        )
         if objective.spectral:
-            return max(0.0, error[0] / following - 1), math.hypot(1, slips.max() / following) - 1
+            return _MARGIN * max(0.0, error[0] / following - 1), math.hypot(
+                1, slips.max() / following
+            ) - 1 + blur
 
         def total(values: np.ndarray) -> float:
             return self._total(objective, values, following)
@@ -72,7 +89,9 @@ class ErrorModel:
         rounding = max(total(slips), total(np.hypot(following, slips)) - k * total(np.array([following])))
         if not (0 < optimum < math.inf and math.isfinite(gain)):
             return (0.0 if gain == 0 else math.inf), 0.0
-        return objective.excess(max(0.0, gain) / optimum), objective.excess(rounding / optimum)
+        return _MARGIN * objective.excess(max(0.0, gain) / optimum), objective.excess(
+            rounding / optimum
+        ) + blur
 
     def _spectrum(self, top: np.ndarray, rho: float, k: int) -> np.ndarray:
         stack = np.vstack([top, rho * self.outside])
@@ -90,7 +109,7 @@ class ErrorModel:
         if mass <= 0 or not self.tail_count:
             return 0.0
         flat = math.sqrt(mass / self.tail_count)
-        x = np.geomspace(flat, max(flat, self.typical), 2 if objective.loss is None else 16)
+        x = np.geomspace(flat, max(flat, min(self.rho, self.typical)), 2 if objective.loss is None else 16)
         return mass * min(self._total(objective, level[None], reference) / level**2 for level in x)
 
 
@@ -124,21 +143,24 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
     mass = evidence.norm**2 - float(np.sum(ritz.values**2)) - 32 * evidence.precision * evidence.raw_norm**2
     if mass <= 0:  # lost to cancellation; the sketch's own tail is noisier but does not cancel
         mass = float(squares[r:][squares[r:] > space.floor**2].sum()) / 2
-    rho = 0.0
-    if count:
-        rows = evidence.sketch_rows
-        noise = 0.0 if rows is None else float(squares[l:].sum()) / max(1, rows - l)
-        if rows is not None and rows <= l:
-            noise = evidence.norm**2 / rows
-        rho = math.sqrt(max(_largest_unresolved(ritz, int(_RESOLVED * l), noise), mass / count))
+    first_block = typical is None
     if typical is None:
-        typical = math.sqrt(ritz.rayleigh[r // 2 :].mean()) if r else 0.0
-    outside = ritz.right[space.known :]
+        typical = math.sqrt(_BULK * ritz.rayleigh[-_PROBES:].mean()) if r else 0.0
+    rho, outside = 0.0, ritz.right[space.known :]
+    if count:
+        x, open_ = _largest_unresolved(
+            ritz, max(0, l - _PROBES), _visibility(evidence, l, typical**2 / _BULK)
+        )
+        rho = math.sqrt(max(x, mass / count))
+        if rho and outside.size:
+            # After one block Q₊ is the sketch's noise, which lies in the bulk; later it can lie anywhere.
+            level = min(rho, typical) if first_block else rho
+            outside = _worst_remainder(ritz, open_, rho**2, level**2) @ outside / rho
     return ErrorModel(
         ritz.values,
         outside,
         rho,
-        min(rho, typical),
+        typical,
         mass,
         count,
         evidence.precision,
@@ -147,27 +169,64 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
     )
 
 
-def _largest_unresolved(ritz: Ritz, first: int, noise: float) -> float:
-    """The largest eigenvalue of G that could hide behind the Ritz values from `first` on.
+def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any] | None:
+    """The odds with which an eigenvector of G at x lies in the starting block; None if it surely does.
 
-    A sketch with s rows shows an eigenvalue x against a tail of mass τ with odds of about x / noise,
-    where noise = τ / s. The Lanczos relation bounds the odds that an eigenvector at x can have had,
-    and they fall as x rises; the answer is where they drop below what the sketch would have given.
+    Against a tail of mass τ, a sketch with s rows holds it with odds of about x·s/τ. Only l of the s
+    directions are kept, and they are as good as random unless x stands clear of the `bulk` by more
+    than the sketch's eigenvalues scatter.
     """
-    t = ritz.rayleigh
+    s, squares = evidence.sketch_rows, evidence.sketch_values**2
+    if s is None:
+        return None
+    if s <= l:
+        return lambda x: _LUCK * x * s / evidence.norm**2
+    noise = float(squares[l:].sum()) / (s - l)
+    if not noise:
+        return None
+    scatter = math.sqrt(max(float(np.sum(squares[l:] ** 2)) / (s - l) - noise**2, noise**2 / s))
+    random = _LUCK * l / s
+    return lambda x: (
+        x / noise * (random + (1 - random) * np.clip((x - bulk) / (_CLEARANCE * scatter), 0, 1) ** 2)
+    )
+
+
+def _largest_unresolved(
+    ritz: Ritz, first: int, odds: Callable[[Any], Any] | None
+) -> tuple[float, np.ndarray]:
+    """Which Ritz pairs are not yet resolved, and the largest eigenvalue that could hide behind them.
+
+    The Lanczos relation bounds the odds that an eigenvector at x can have had in the starting block,
+    and the bound falls as x rises. The answer is where it drops below what the sketch would have given.
+    """
+    t, b, e = ritz.rayleigh, ritz.residuals, ritz.overlaps
+    open_ = np.arange(len(t)) >= first
     if first >= len(t):
-        return 0.0
-    b, e = ritz.residuals, ritz.overlaps
-    if not noise or not b.size:
-        return float(t[first])
-    odds = _VISIBILITY / noise
-    reach = np.linalg.norm(b, axis=0) * np.linalg.norm(e, axis=0) / np.sqrt(odds * t)
-    open_ = t - t[first] <= reach
+        return 0.0, open_
+    if odds is None or not b.size:
+        return float(t[first]) * (1 + 1e-9) + float(np.linalg.norm(b[:, first:])), open_
+    reach = np.linalg.norm(b, axis=0) * np.linalg.norm(e, axis=0) / np.sqrt(odds(t))
+    open_ |= t - t[first] <= reach
     t, b, e = t[open_], b[:, open_], adjoint(e[:, open_])
     low, high = 1e-9 * t[0], float(reach[open_].sum()) + 2e-9 * t[0]
-    for _ in range(9):
+    for _ in range(10):
         gap = math.sqrt(low * high)
         M = b / (t[0] + gap - t) @ e
-        possible = np.linalg.eigvalsh(M @ adjoint(M))[-1] >= odds * (t[0] + gap)
+        possible = np.linalg.eigvalsh(M @ adjoint(M))[-1] >= odds(t[0] + gap)
         low, high = (gap, high) if possible else (low, gap)
-    return float(t[0] + high)
+    return float(t[0] + high), open_
+
+
+def _worst_remainder(ritz: Ritz, open_: np.ndarray, x: float, level: float) -> np.ndarray:
+    """A square root of the largest G − BᴴB on Q₊ that leaves no unresolved eigenvalue above x (Gauss–Radau).
+
+    The exact rule has a pole at each resolved Ritz value; those near x are held back from it.
+    Apart from what resolved pairs add, the remainder is capped at `level`.
+    """
+    t, b = ritz.rayleigh, ritz.residuals
+    clearance = np.maximum(t - level, np.maximum(np.linalg.norm(b, axis=0), 1e-9 * t))
+    weights = 1 / np.where(open_, t - x, np.minimum(clearance, t)) - 1 / t
+    squares, V = np.linalg.eigh(x * np.eye(len(b)) + b * (weights * open_) @ adjoint(b))
+    F = V * squares.clip(_LEAST_REMAINDER * level, level) @ adjoint(V) + b * (weights * ~open_) @ adjoint(b)
+    squares, V = np.linalg.eigh(F)
+    return np.sqrt(squares.clip(min=0))[:, None] * adjoint(V)

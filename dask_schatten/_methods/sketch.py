@@ -25,6 +25,7 @@ from .._passes.runner import Panel
 from .problem import Problem, Sizes, Solution, padded, signed
 
 SIZES = ("sketch_rows", "block", "basis")
+_CHEAP_ENTRIES = 2**20
 _SKETCH_ENTRIES = 2**26  # caps the sketch of a very wide matrix
 _BASIS_ENTRIES = 2**27
 
@@ -33,17 +34,20 @@ def _whole_groups(count: float) -> int:
     return math.ceil(count / GROUP) * GROUP
 
 
-def block_size(k: int) -> int:
-    return _whole_groups(max(k + 10, 1.5 * k))
+def block_size(k: int, eps: float = 1.0) -> int:
+    """A wider block costs less than the pass that it saves when eps is small."""
+    return _whole_groups(max(k + 12, min((3 if eps < 0.005 else 2) * k, 1.5 * k + 32)))
 
 
 def sizes(problem: Problem) -> Sizes:
-    """They depend on the shape and k alone, so that the factors do not depend on the cluster."""
+    """They depend on the shape, k and eps alone, so that the factors do not depend on the cluster."""
     (m, n), k = problem.shape, problem.k
     if problem.exact_y and problem.max_passes < 3:
         raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
-    l = min(n, problem.size("block", block_size(k), k))
-    s = max(l + 2 * GROUP, min(max(4 * l, 128), l + 256, _SKETCH_ENTRIES // n))
+    l = min(n, problem.size("block", block_size(k, problem.eps), k))
+    # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
+    s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
+    s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))
     s = _whole_groups(problem.size("sketch_rows", s, l))
     basis = problem.size("basis", max(3 * l, min(10 * l, 1024, _BASIS_ENTRIES // n)), 2 * l)
     return {"sketch_rows": min(s, m), "block": l, "basis": min(basis, n), "identity": ["S"] if s >= m else []}

@@ -1,0 +1,31 @@
+"""Tables, and the places in the docs where the benchmarks write them."""
+
+import os
+import platform
+import re
+from pathlib import Path
+
+import psutil
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    memory = psutil.virtual_memory().total / 2**30
+    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
+
+
+def publish(page, name, text, write=True):
+    """Print `text`, and put it between the page's `<!-- name -->` and `<!-- /name -->`."""
+    print(f"\n{text}\n", flush=True)
+    if write:
+        before, rest = (DOCS / page).read_text().split(f"<!-- {name} -->")
+        after = rest.split(f"<!-- /{name} -->")[1]
+        (DOCS / page).write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}")
