@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask import is_dask_collection
 
 from ._arguments import flag
 from ._errors import ConvergenceWarning, InputError
 from ._json import jsonable
+from ._kernels.frame import Frame
 from ._losses import Loss, describe_loss
 from ._methods.problem import Solution
 from ._passes import tall
-from ._passes.backend import Backend, choose_backend
+from ._passes.backend import Backend, choose_backend, find_client
 from ._passes.matrix import Matrix
 from ._passes.progress import Progress
 from ._passes.runner import running
 from ._plan import Job, prepare
 from ._result import Result
 from ._sources import open_source
+from ._sources.base import Source
+from ._sources.labels import Labels
 
 if TYPE_CHECKING:
     from ._output.workspace import Workspace
@@ -56,7 +64,8 @@ def low_rank(
     how many passes are needed.
 
     Args:
-        A: a path or URL, an array (NumPy, SciPy, sparse, Dask, Zarr), or what `open_matrix` returns.
+        A: a path or URL, an array (NumPy, SciPy, sparse, Dask, Zarr, xarray), a DataFrame, an AnnData,
+            or what `open_matrix` returns.
         k: the rank. Leave it out to give `variance` or `relative_error` instead.
         p: the Schatten norm: 1 is nuclear, 2 Frobenius, infinity spectral.
         eps: how far above the optimum the error may be.
@@ -82,18 +91,21 @@ def low_rank(
     overwrite, resume = flag("overwrite", overwrite), flag("resume", resume)
     if resume and out is None:
         raise InputError("resume=True has nothing to resume from; give out=, where the passes are kept")
-    watcher, source, backend = Progress(progress), open_source(A, storage_options), choose_backend(client)
-    job = prepare(source, options, backend.workers(), backend.remote)
+    watcher = Progress(progress)
+    with _counting_on(client, A):
+        source = open_source(A, storage_options)
+    backend = choose_backend(client)
+    job = prepare(source.narrowed(), options, backend.workers(), backend.remote)
     if out is None:
-        result, complaint = _run(job, backend, watcher, None)
+        result, complaint = _run(job, source, backend, watcher, None)
     else:
         from ._output.opening import open_result
         from ._output.workspace import Workspace, output_location
 
-        workspace = Workspace(output_location(out, storage_options), _request(job), overwrite, resume)
+        workspace = Workspace(output_location(out, storage_options), _request(job, source), overwrite, resume)
         with workspace.claimed():
             watcher.listen(workspace.note)
-            complaint = None if workspace.already_done else _run(job, backend, watcher, workspace)[1]
+            complaint = None if workspace.already_done else _run(job, source, backend, watcher, workspace)[1]
         result = replace(open_result(out, storage_options=storage_options), loss=loss, _unknown_loss=None)
         if workspace.already_done and not result.converged:
             complaint = (
@@ -104,9 +116,28 @@ def low_rank(
     return result
 
 
+def _counting_on(client: Any, A: Any) -> AbstractContextManager[Any]:
+    """Opening a Dask collection may count its rows, which has to happen where the job will run."""
+    return find_client(client).as_current() if client is not None and is_dask_collection(A) else nullcontext()
+
+
+def centred_norm(source: Source, scale: bool, client: Any) -> float:
+    """The Frobenius norm about the column means, in one pass."""
+    bound = inspect.signature(low_rank).bind(source, 1, center=True, scale=scale, method="sketch")
+    bound.apply_defaults()
+    backend = choose_backend(client)
+    job = prepare(source.narrowed(), bound.arguments, backend.workers(), backend.remote)
+    with running(job.source, backend, job.layout, Progress(False)) as runner:
+        A = Matrix(runner, True, scale)
+        A.survey()
+        return A.norm
+
+
 def _run(
-    job: Job, backend: Backend, progress: Progress, workspace: Workspace | None
+    job: Job, source: Source, backend: Backend, progress: Progress, workspace: Workspace | None
 ) -> tuple[Result, str | None]:
+    """`source` is the matrix as the user sees it; the job has only its kept columns."""
+    labels = source.labels and source.labels.settled()
     with running(
         job.source, backend, job.layout, progress, workspace.journal if workspace else None
     ) as runner:
@@ -114,13 +145,22 @@ def _run(
         solution = job.method.solve(A, job.problem, job.sizes)
         complaint = _complaint(job, solution, A)
         if workspace is None:
-            return _result(job, A, solution, tall.persist(runner, solution.Y), complaint is None), complaint
+            result = _result(job, A, solution, tall.persist(runner, solution.Y), complaint is None)
+            return _widened(result, source.kept, labels), complaint
 
         from ._output import format
+        from ._output.labels import write_labels
 
         writer = format.begin(workspace.staged, (A.shape[0], solution.Y.width), A.dtype)
         tall.write(runner, solution.Y, writer.chunk_rows, writer)
         result = _result(job, A, solution, format.lazy_Y(workspace.staged), complaint is None)
+        result = _widened(result, source.kept, labels)
+        if labels is not None:
+            write_labels(
+                workspace.staged / "labels",
+                labels,
+                lambda graph, keys: backend.run([(graph, keys)], {}, set(keys), lambda _: None),
+            )
     format.finish(workspace.staged, result, writer, workspace.request)
     workspace.publish()
     return result, complaint
@@ -148,6 +188,22 @@ def _result(job: Job, A: Matrix, solution: Solution, Y: Any, converged: bool) ->
     )
 
 
+def _widened(result: Result, kept: np.ndarray | None, labels: Labels | None) -> Result:
+    """With an entry for every column of the input. Those left out are as columns of zeros would be."""
+    if kept is None:
+        return replace(result, _labels=labels)
+
+    def spread(values: Any, fill: int = 0) -> Any:
+        if values is None:
+            return None
+        wide = np.full((len(kept), *values.shape[1:]), fill, values.dtype)
+        wide[kept] = values
+        return wide
+
+    frame = Frame(spread(result.mean), spread(result.scale, 1), spread(result._frame.shift))
+    return replace(result, Z=spread(result.Z), _frame=frame, _kept=kept, _labels=labels)
+
+
 def _complaint(job: Job, solution: Solution, A: Matrix) -> str | None:
     problem = job.problem
     if solution.limit is not None:
@@ -168,7 +224,7 @@ def _complaint(job: Job, solution: Solution, A: Matrix) -> str | None:
     return None
 
 
-def _request(job: Job) -> dict[str, Any]:
+def _request(job: Job, source: Source) -> dict[str, Any]:
     """Everything that decides the factors. A job resumes only if this is unchanged."""
     problem = job.problem
     plain = {
@@ -185,6 +241,7 @@ def _request(job: Job) -> dict[str, Any]:
             "sizes": job.sizes,
             "center": job.center,
             "scale": job.scale,
-            "input": job.source.origin or job.source.fingerprint(),
+            "input": (source.origin or source.fingerprint())
+            + (source.labels.digest() if source.labels else ""),
         }
     )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numbers
+import os
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ._bounds.estimate import ErrorModel
 from ._errors import InputError
 from ._kernels.frame import Frame
 from ._losses import Loss, Objective, describe_loss
+
+if TYPE_CHECKING:
+    from ._sources.labels import Labels
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,6 +25,7 @@ class Result:
     Attributes:
         Y: Dask array, m×k. Its columns are orthogonal, with the singular values as their lengths.
         Z: NumPy array, n×k, with orthonormal columns; the largest entry of each is positive.
+            Its rows are zero for the columns that `open_matrix` left out.
         singular_values: those of Y·Zᴴ, descending.
         passes: how many times A was swept, from the store or from the workers' memory.
         error_estimate: a conservative estimate of error / optimum − 1, in the norm or loss asked for.
@@ -52,6 +57,8 @@ class Result:
     _frame: Frame = field(default_factory=Frame)
     _model: ErrorModel | None = None
     _unknown_loss: dict[str, Any] | None = None
+    _labels: Labels | None = None
+    _kept: np.ndarray | None = None  # a mask of the columns that were used, unless all were
 
     @property
     def k(self) -> int:
@@ -80,18 +87,29 @@ class Result:
     def transform(self, B: Any) -> Any:
         """New rows, centred and scaled as A was, times Z.
 
-        A NumPy array for a matrix in memory, and a lazy Dask array for a path or a Dask array.
+        A NumPy array for a matrix in memory, and a lazy Dask array for a path or a Dask collection.
+        Where both A and B have labels, columns are matched by them; the layer and the sample dimension
+        are those of A. Columns that were left out of A are ignored.
         """
         from ._passes.lazy import lazy_product
-        from ._sources import open_source
+        from ._sources import open_input
+        from ._sources.request import Request
+        from ._sources.selection import aligned
 
-        source = open_source(B)
-        if source.shape[1] != len(self.Z):
-            raise InputError(
-                f"the rows have {source.shape[1]} columns but A had {len(self.Z)}; give the same columns"
-            )
-        product = lazy_product(source, self._frame, self.Z)
+        source = aligned(open_input(B, Request(like=self._labels)), self._labels, len(self.Z), self._kept)
+        used = slice(None) if self._kept is None else self._kept
+        frame = Frame(**{name: v if v is None else v[used] for name, v in vars(self._frame).items()})
+        product = lazy_product(source, frame, self.Z[used])
         return product.compute(scheduler="threads") if source.shipped else product
+
+    def to_xarray(self) -> Any:
+        """A Dataset of Y (lazy), Z, the singular values and any mean and scale, with the labels of A.
+
+        Z, the mean and the scale have A's own dimensions, and NaN in the columns that were left out.
+        """
+        from ._to_xarray import to_xarray
+
+        return to_xarray(self)
 
     def truncate(self, k: int) -> Result:
         """The leading k components, with their own error estimate. A is not read."""
@@ -113,6 +131,37 @@ class Result:
             converged=estimate is not None and estimate <= self.eps,
             path=None,
         )
+
+    def export(self, folder: str | os.PathLike[str], *, format: str = "npy", overwrite: bool = False) -> None:
+        """Write Y, Z and the singular values (and any mean and scale) to a new folder, as "npy" or "csv"."""
+        from ._export import export
+
+        export(self, folder, format, overwrite)
+
+    def plot_spectrum(self, *, ax: Any = None) -> Any:
+        """Plot the singular values, and return the matplotlib axes."""
+        from ._plots import spectrum
+
+        return spectrum(self, ax)
+
+    def plot_convergence(self, *, ax: Any = None) -> Any:
+        """Plot the estimated excess after each pass against eps, and return the axes."""
+        from ._plots import convergence
+
+        return convergence(self, ax)
+
+    def plot_scores(
+        self, x: int = 0, y: int = 1, *, color: Any = None, max_points: int = 20_000, ax: Any = None
+    ) -> Any:
+        """Plot two columns of Y for at most `max_points` rows, and return the axes. `color` has a value a row."""
+        from ._plots import scores
+
+        return scores(self, x, y, color, max_points, ax)
+
+    def _repr_html_(self) -> str:
+        from ._html import result_html
+
+        return result_html(self)
 
     def _summary(self) -> dict[str, Any]:
         """Everything but the arrays."""
@@ -148,6 +197,8 @@ class Result:
         changes = [
             word for word, done in (("centred", self.mean), ("scaled", self.scale)) if done is not None
         ]
+        if self._kept is not None:
+            changes.append(f"{np.count_nonzero(self._kept):,} columns used")
         return [
             *([("stored at", self.path)] if self.path else []),
             ("matrix", ", ".join([f"{m:,} × {n:,}", str(self.Z.dtype), *changes])),

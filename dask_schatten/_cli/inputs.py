@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,7 +17,34 @@ from .common import printable, stack, storage_option
 from .convert import FILE_OPTIONS, file_options
 from .problem import take
 
+
+def _columns(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    if text is None or not re.fullmatch(r"[\d:,\s]+", text):
+        return text if text is None or "," not in text else [name for name in text.split(",") if name]
+    parts = [re.fullmatch(r"(\d{1,10})(?::(\d{1,10}))?", part.strip()) for part in text.split(",")]
+    if not all(parts):
+        raise click.BadParameter("give indices and ranges such as 0:100,250.")
+    return [range(int(part[1]), int(part[2] or int(part[1]) + 1)) for part in parts if part]
+
+
+def _sample_dim(ctx: click.Context, parameter: click.Parameter, text: str | None) -> str | int | None:
+    return int(text) if text is not None and re.fullmatch(r"-?\d{1,3}", text) else text
+
+
 input_options = stack(
+    click.option(
+        "--layer", metavar="NAME", help="An AnnData's layer, or raw; a variable of an xarray store."
+    ),
+    click.option(
+        "--columns",
+        metavar="WHICH",
+        callback=_columns,
+        help="Use only these: a mask's name (highly_variable), indices (0:100,250) or names (CD4,CD8A).",
+    ),
+    click.option(
+        "--sample-dim", metavar="DIM", callback=_sample_dim, help="The dimension whose points are the rows."
+    ),
+    click.option("--drop-missing", is_flag=True, help="Leave out the columns that are missing in every row."),
     click.option(
         "--strict", is_flag=True, help="Treat a missing Zarr chunk as an error, not as the fill value."
     ),
@@ -25,18 +53,40 @@ input_options = stack(
 )
 
 
+def _open(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
+    """`origin` is the name and the fingerprint of the file that `path` was converted from."""
+    from .._errors import InputError
+    from .._sources import open_input
+    from .._sources.request import Request
+    from .._sources.selection import select
+
+    request = Request(**take(options, ("layer", "sample_dim", "strict", "storage_options")))
+    matrix, columns = open_input(path, request), options["columns"]
+    if origin is not None:
+        source = matrix.holding(None)[0]
+        source.name, source.origin = origin[0], origin[1] + json.dumps(request.sample_dim)
+    if isinstance(columns, list) and columns and isinstance(columns[0], range):
+        if (stop := max(part.stop for part in columns)) > matrix.width:
+            raise InputError(f"there is no column {stop - 1}; give indices from 0 to {matrix.width - 1}")
+        columns = [index for part in columns for index in part]
+    return select(matrix, columns, options["drop_missing"])
+
+
 @contextmanager
 def opened(path: str, options: dict[str, Any], beside: str | None = None) -> Iterator[Any]:
     """A converted copy is put `beside` the output, which the workers can see, and removed afterwards."""
     from .. import _convert
-    from .._sources import open_source
     from .._storage.location import Location
     from .._storage.nodes import listing_digest
 
     reading = take(options, FILE_OPTIONS)
     if not _convert.recognises(path) and all(value is None or value is False for value in reading.values()):
-        yield open_source(path, options["storage_options"], options["strict"])
+        yield _open(path, options)
         return
+    if options["layer"] is not None:
+        raise click.UsageError(
+            "--layer cannot be used when IN is converted; give the matrix as IN/layers/NAME."
+        )
     folder = None if beside is None or "://" in beside else os.path.dirname(os.path.abspath(beside))
     while folder is not None and not os.path.isdir(folder):
         folder = os.path.dirname(folder)
@@ -46,6 +96,6 @@ def opened(path: str, options: dict[str, Any], beside: str | None = None) -> Ite
         )
         for note in done.notes:
             click.echo(f"Note: {printable(note)}", err=True)
-        source = open_source(done.path)
-        source.name, source.origin = path, listing_digest(Location.of(path)) + json.dumps(reading)
-        yield source
+        yield _open(
+            os.fspath(done.path), options, (path, listing_digest(Location.of(path)) + json.dumps(reading))
+        )

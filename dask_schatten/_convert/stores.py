@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import base64
-import math
-import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,6 +11,8 @@ import numpy as np
 import zarr
 
 from .._errors import InputError, MissingPathError, require
+from .._sources.packing import Packing
+from .._sources.tree import is_array, matrices, sparse_layout
 from .compressed_rows import compressed_matrix
 from .detect import split_inner
 from .files import compression, listed, reading
@@ -42,25 +41,6 @@ class _Vector:
         return taken
 
 
-def _is_array(node: Any) -> bool:
-    return hasattr(node, "dtype")
-
-
-def _layout(node: Any) -> str | None:
-    name = node.attrs.get("encoding-type", node.attrs.get("h5sparse_format", ""))
-    name = (name.decode() if isinstance(name, bytes) else str(name)).removesuffix("_matrix")
-    return name if name in ("csr", "csc") else None
-
-
-def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
-    for name in sorted(group.keys()):
-        node = group[name]
-        if (node.ndim == 2 and node.dtype.kind in "biufc") if _is_array(node) else _layout(node):
-            yield prefix + name
-        elif not _is_array(node):
-            yield from _matrices(node, f"{prefix}{name}/")
-
-
 def _open(path: Path, stack: ExitStack, notes: list[str]) -> Any:
     outer, inner = split_inner(path)
     if outer.is_dir() or compression(outer) == "zip":
@@ -74,12 +54,12 @@ def _open(path: Path, stack: ExitStack, notes: list[str]) -> Any:
     else:
         node = stack.enter_context(require("h5py", "anndata", "Reading .h5ad").File(outer, "r"))
     if inner:
-        if _is_array(node) or inner not in node:
+        if is_array(node) or inner not in node:
             raise MissingPathError(f"{outer} holds nothing named {inner}; check the path")
         node = node[inner]
-    if _is_array(node) or _layout(node):
+    if is_array(node) or sparse_layout(node.attrs):
         return node
-    names = ["X"] if "X" in node and "obs" in node else list(_matrices(node))
+    names = ["X"] if "X" in node and "obs" in node else list(matrices(node))
     if not names:
         raise InputError(f"{path} holds no 2-D array and no CSR or CSC group; give the matrix's own path")
     if len(names) > 1:
@@ -94,24 +74,12 @@ def _check_whole(path: Path, arrays: list[Any]) -> None:
         raise InputError(f"{path} has lost some of its chunks; copy or convert it again from the original")
 
 
-def _missing_marks(array: Any) -> list[Any]:
-    marks = [array.attrs.get("_FillValue"), array.attrs.get("missing_value")]
-    if "_ARRAY_DIMENSIONS" in array.attrs:  # In Zarr v2, xarray keeps _FillValue as the fill value.
-        marks.append(array.fill_value)
-    # In v3 it writes a floating-point one as the base64 of a double.
-    marks = [struct.unpack("<d", base64.b64decode(mark)) if isinstance(mark, str) else mark for mark in marks]
-    return [
-        value for mark in marks if mark is not None for value in np.ravel(mark).tolist() if value == value
-    ]
-
-
 def _dense(path: Path, array: Any) -> Dense:
     check_numeric(path, array.dtype)
     m, n = check_shape(path, array.shape)
     _check_whole(path, [array])
     # The attributes that give packed values their meaning are not copied, so they are applied.
-    marks = _missing_marks(array)
-    scale, offset = float(array.attrs.get("scale_factor", 1)), float(array.attrs.get("add_offset", 0))
+    packing = Packing.of(array, path)
     height, width = array.chunks or (1, min(n, PIECE))
     room = TILE_BYTES // array.dtype.itemsize
     width = min(n, width * max(1, room // (min(height, m) * width)))
@@ -121,12 +89,8 @@ def _dense(path: Path, array: Any) -> Dense:
         for top in range(0, m, height):
             for left in range(0, n, width):
                 with reading(path):
-                    stored = values = array[top : top + height, left : left + width]
-                if (scale, offset) != (1, 0):
-                    values = values.astype(np.result_type(values, np.float64)) * scale + offset
-                for mark in marks:
-                    values = np.where(stored == mark, math.nan, values)
-                yield top, left, values
+                    values = array[top : top + height, left : left + width]
+                yield top, left, values if packing is None else packing.decode(values)
 
     return Dense(tiles(), width == n, (m, n))
 
@@ -138,8 +102,10 @@ def _sparse(path: Path, group: Any) -> Sparse:
         raise InputError(f"{path} lacks its shape, data, indices or indptr; export the matrix again")
     arrays = [group[name] for name in names]
     _check_whole(path, arrays)
+    if Packing.of(arrays[0], path):
+        raise InputError(f"the data of {path} is packed or marks missing values; unpack it first")
     vectors = (_Vector(path, array) for array in arrays)
-    return compressed_matrix(path, tuple(shape), _layout(group) == "csc", *vectors)
+    return compressed_matrix(path, tuple(shape), sparse_layout(group.attrs) == "csc", *vectors)
 
 
 @contextmanager
@@ -148,6 +114,6 @@ def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
         notes: list[str] = []
         with reading(path):
             node = _open(path, stack, notes)
-            matrix = _dense(path, node) if _is_array(node) else _sparse(path, node)
+            matrix = _dense(path, node) if is_array(node) else _sparse(path, node)
         matrix.notes += notes
         yield matrix

@@ -5,19 +5,15 @@ Every release must open every earlier version; tests/stores holds one sample of 
 
 from __future__ import annotations
 
-import uuid
 import warnings
-from contextlib import closing
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import zarr
-from dask.task_spec import Task
-from zarr.codecs import ZstdCodec
 
 from .._bounds.estimate import ErrorModel
-from .._errors import InputError, StorageError
+from .._errors import InputError
 from .._json import jsonable
 from .._kernels.frame import Frame
 from .._losses import named_loss
@@ -26,12 +22,12 @@ from .._storage import files
 from .._storage.location import Location
 from .._storage.nodes import MARK, open_node
 from .._storage.retry import with_retries
-from .._storage.rows import open_rows
 from .._version import __version__
+from .arrays import ChunkWriter, lazy_array, read_array, write_array
+from .labels import load_labels
 
 FORMAT_VERSION = 1
-MEMBERS = {"zarr.json", "Y", "Z", "singular_values", "mean", "scale", "internal"}
-_CHUNK_BYTES = 2**22
+MEMBERS = {"zarr.json", "Y", "Z", "singular_values", "mean", "scale", "kept", "labels", "internal"}
 
 
 def read_mark(location: Location) -> dict[str, Any] | None:
@@ -52,76 +48,20 @@ def write_mark(location: Location, **entries: Any) -> None:
     )
 
 
-def _chunk_rows(shape: tuple[int, ...], dtype: np.dtype) -> int:
-    return max(1, min(shape[0], _CHUNK_BYTES // max(1, int(np.prod(shape[1:])) * dtype.itemsize)))
-
-
-def _create(
-    location: Location,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    names: tuple[str, ...] | None,
-    **attributes: Any,
-) -> Any:
-    return zarr.create_array(
-        Location(location.path, location.options).store(writable=True),
-        shape=shape,
-        dtype=dtype,
-        chunks=(_chunk_rows(shape, dtype), *(max(1, size) for size in shape[1:])),
-        compressors=ZstdCodec(level=-1, checksum=True),  # factors hardly compress; this is for the checksum
-        fill_value=np.nan,  # so that other readers see a hole, not zeros, where a chunk is lost
-        dimension_names=names,
-        attributes=attributes,
-        config={"write_empty_chunks": True},
-        overwrite=True,
-    )
-
-
-def _write_array(location: Location, values: np.ndarray, names: tuple[str, ...] | None = None) -> None:
-    with_retries(
-        lambda: _create(location, values.shape, values.dtype, names).__setitem__(..., values),
-        "write",
-        location,
-    )
-
-
-@dataclass(frozen=True)
-class YWriter:
-    """Writes whole chunks of Y. It travels to the workers."""
-
-    location: Location
-    chunk_rows: int
-
-    def __call__(self, start: int, rows: np.ndarray) -> None:
-        def attempt() -> None:
-            array = zarr.open_array(self.location.store(writable=True), path=self.location.member, mode="r+")
-            array.with_config({"write_empty_chunks": True})[start : start + len(rows)] = rows
-
-        with_retries(attempt, "write", self.location)
-
-
-def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> YWriter:
+def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> ChunkWriter:
     """An unfinished store with an empty Y."""
     write_mark(location)
-    token = uuid.uuid4().hex
-    with_retries(
-        lambda: _create(location / "Y", shape, dtype, ("row", "component"), run=token), "write", location
-    )
-    return YWriter(location / "Y", _chunk_rows(shape, dtype))
+    return ChunkWriter.create(location / "Y", shape, dtype, ("row", "component"))
 
 
-def finish(location: Location, result: Result, writer: YWriter, request: dict[str, Any]) -> None:
-    """Add everything but Y, and then mark the store as finished."""
-    present = set(files.children(location / "Y/c") or [])
-    if not all(str(i) in present for i in range(-(-result.shape[0] // writer.chunk_rows))):
-        raise StorageError(
-            f"some of Y did not reach {location}; put out= where the driver and all workers see the same files"
-        )
-    _write_array(location / "Z", result.Z, ("column", "component"))
-    _write_array(location / "singular_values", result.singular_values, ("component",))
-    for name, values in ("mean", result.mean), ("scale", result.scale):
+def finish(location: Location, result: Result, writer: ChunkWriter, request: dict[str, Any]) -> None:
+    """Add everything but Y and the labels, and then mark the store as finished."""
+    writer.check_whole("Y")
+    write_array(location / "Z", result.Z, ("column", "component"))
+    write_array(location / "singular_values", result.singular_values, ("component",))
+    for name, values in ("mean", result.mean), ("scale", result.scale), ("kept", result._kept):
         if values is not None:
-            _write_array(location / name, values, ("column",))
+            write_array(location / name, values, ("column",))
     internal = {"shift": result._frame.shift, **(vars(result._model) if result._model else {})}
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
@@ -132,8 +72,11 @@ def finish(location: Location, result: Result, writer: YWriter, request: dict[st
     }
     files.write_json(location / "internal/zarr.json", group)
     for name, values in arrays.items():
-        _write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
-    _mark_complete(location, {"written_by": __version__, **jsonable(result._summary()), "request": request})
+        write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
+    parts = {"kept": result._kept is not None, "labels": result._labels is not None}
+    _mark_complete(
+        location, {"written_by": __version__, **jsonable(result._summary()), **parts, "request": request}
+    )
 
 
 def _mark_complete(location: Location, entries: dict[str, Any]) -> None:
@@ -148,31 +91,8 @@ def _mark_complete(location: Location, entries: dict[str, Any]) -> None:
     files.write_json(location / "zarr.json", root)
 
 
-def _read_rows(location: Location, start: int, stop: int, run: str) -> np.ndarray:
-    with closing(open_rows(location, strict=True)) as reader:
-        if reader.array.attrs.get("run") != run:
-            raise InputError(f"{location} was overwritten after it was opened; call open_result again")
-        return reader.read(start, stop)
-
-
-def _read_array(location: Location) -> np.ndarray:
-    with closing(open_rows(location, strict=True)) as reader:
-        shape = reader.array.shape
-        return reader.read(0, shape[0]) if all(shape) else np.zeros(shape, reader.array.dtype)
-
-
 def lazy_Y(location: Location) -> Any:
-    import dask.array as da
-
-    array = open_node(location / "Y")
-    (m, k), step, run = array.shape, array.chunks[0] * 4, array.attrs["run"]
-    name, starts = f"schatten-stored-Y-{uuid.uuid4().hex}", range(0, m, step)
-    graph = {
-        (name, i, 0): Task((name, i, 0), _read_rows, location / "Y", start, min(start + step, m), run)
-        for i, start in enumerate(starts)
-    }
-    chunks = tuple(min(step, m - start) for start in starts), (k,)
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), array.dtype))
+    return lazy_array(location / "Y")
 
 
 def load(location: Location, mark: dict[str, Any]) -> Result:
@@ -182,18 +102,18 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         )
     attributes = open_node(location / "internal").attrs
     internal: dict[str, Any] = {
-        name: _read_array(location / f"internal/{name}") for name in attributes["arrays"]
+        name: read_array(location / f"internal/{name}") for name in attributes["arrays"]
     }
     internal.update(attributes["numbers"])
-    mean, scale = (_read_array(location / name) if mark[key] else None for name, key in _FRAME)
+    mean, scale = (read_array(location / name) if mark[key] else None for name, key in _FRAME)
     model = {field.name: internal[field.name] for field in fields(ErrorModel) if field.name in internal}
     loss = mark["loss"] and named_loss(mark["loss"])
     plain = {name: mark[name] for name in ("passes", "converged", "method", "sizes", "seed")}
     plain |= {name: float(mark[name]) for name in ("error_estimate", "p", "eps", "frobenius_norm")}
     return Result(
         Y=lazy_Y(location),
-        Z=_read_array(location / "Z"),
-        singular_values=_read_array(location / "singular_values"),
+        Z=read_array(location / "Z"),
+        singular_values=read_array(location / "singular_values"),
         **plain,
         loss=loss,
         history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
@@ -201,6 +121,8 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         _frame=Frame(mean, scale, internal.get("shift")),
         _model=ErrorModel(**model) if model else None,
         _unknown_loss=None if loss else mark["loss"],
+        _kept=read_array(location / "kept") if mark.get("kept") else None,
+        _labels=load_labels(location / "labels") if mark.get("labels") else None,
     )
 
 

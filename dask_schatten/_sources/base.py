@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -58,6 +59,7 @@ class Source(ABC):
     passes_spent = 0  # sweeps that opening it took
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
     labels: Any = None  # names of the rows and columns, for inputs that have them
+    kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
 
     def __init__(self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool, nnz: int | None) -> None:
         if len(shape) != 2:
@@ -82,6 +84,10 @@ class Source(ABC):
         if not self.sparse:
             return m * n * self.dtype.itemsize
         return (m * n // 20 if self.nnz is None else self.nnz) * (self.dtype.itemsize + 4) + 8 * m
+
+    def narrowed(self) -> Source:
+        """Only the kept columns."""
+        return self
 
     @abstractmethod
     def cuts(self, grain: Grain, mapper: Mapper) -> Cuts: ...
@@ -121,6 +127,11 @@ class Source(ABC):
     @abstractmethod
     def transposed(self) -> Source:
         """Aᵀ, without conjugation."""
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the caller has not."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def dense_slab_rows(row_bytes: int, grain: Grain) -> int:

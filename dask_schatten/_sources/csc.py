@@ -16,9 +16,9 @@ import scipy.sparse as sp
 
 from .._kernels.blocks import Block, SparseBlock, sparse_block
 from .._storage.location import Location
-from .._storage.nodes import listing_digest
 from .base import Cuts, Grain, Mapper, Reader, Source, sparse_slab_bytes, weighted_bounds
 from .csr import Compressed, CsrReader, CsrSource
+from .stored import stored_digest
 
 _BINS = 2**16
 
@@ -58,7 +58,7 @@ class CscSource(Source):
         return math.ceil((self.nbytes + self.shape[0] * grain.row_overhead) / self._piece_bytes(grain))
 
     def fingerprint(self) -> str:
-        return listing_digest(self.transpose.location)
+        return f"{stored_digest(self.transpose.location)} columns"
 
     def transposed(self) -> Source:
         return CsrSource(self.transpose)

@@ -12,9 +12,8 @@ import numpy as np
 
 from .._kernels.blocks import SparseBlock, check_indptr, inconsistent, sparse_block
 from .._storage.location import Location
-from .._storage.nodes import listing_digest
 from .base import Cuts, Grain, Mapper, Reader, Source, row_weights, sparse_slab_bytes, weighted_bounds
-from .stored import ChunkedVector, StoredArray
+from .stored import ChunkedVector, StoredArray, stored_digest
 
 _ROWS_PER_SCAN = 2**21  # indptr is cut in ranges of this many rows, so the driver never holds it whole
 
@@ -89,7 +88,7 @@ class CsrSource(Source):
         return max(grain.threads, self.matrix.nnz // self.matrix.data.chunks[0] // 2, self.shape[0] // 2**18)
 
     def fingerprint(self) -> str:
-        return listing_digest(self.matrix.location)
+        return f"{stored_digest(self.matrix.location)} rows"
 
     def transposed(self) -> Source:
         from .csc import CscSource

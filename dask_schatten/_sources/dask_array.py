@@ -29,8 +29,6 @@ class DaskSource(Source):
     graph_backed = True
 
     def __init__(self, array: Any) -> None:
-        if array.ndim == 2 and np.isnan(array.shape).any():
-            array, self.passes_spent = array.copy().compute_chunk_sizes(), 1
         super().__init__("the Dask array", array.shape, array.dtype, is_sparse(meta_from_array(array)), None)
         self._token, self._row_bytes = array.name, max(1, self.nbytes // self.shape[0])
         if (

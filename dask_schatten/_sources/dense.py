@@ -14,9 +14,8 @@ from .._errors import InputError
 from .._kernels.arrays import Buffer
 from .._kernels.blocks import Block, dense_block
 from .._storage.location import Location
-from .._storage.nodes import listing_digest
 from .base import Cuts, Grain, Mapper, Reader, Source, dense_slab_rows, even_cuts
-from .stored import StoredArray
+from .stored import StoredArray, stored_digest
 
 _ZARR_CONCURRENCY = 10  # chunks that zarr decodes at once
 _DECODER_BYTES = 3 * 2**20  # a Zstd stream's window and buffers
@@ -55,7 +54,7 @@ class DenseSource(Source):
         rows, width = min(self._slab_rows(grain), self.shape[0]), self.array.chunks[1]
         slab, across = rows * self._row_bytes, -(-self.shape[1] // width)
         chunk = self.array.chunks[0] * width * self.array.dtype.itemsize
-        converted = 0 if self.array.dtype == self.dtype else 2 * slab
+        converted = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
         if self.array.streams:
             return (
                 slab + converted + across * min(chunk, _DECODER_BYTES) + (slab // across if across > 1 else 0)
@@ -73,11 +72,11 @@ class DenseSource(Source):
         return max(sharing, self._height / self._slab_rows(grain))
 
     def fingerprint(self) -> str:
-        return listing_digest(self.array.location)
+        return f"{stored_digest(self.array.location)} {self.array.view}"
 
     def transposed(self) -> Source:
         a = self.array
-        reopen = partial(_Columns, a.open)
+        a, reopen = replace(a, view=f"{a.view} transposed"), partial(_Columns, a.open)
         return DenseSource(replace(a, shape=a.shape[::-1], chunks=a.chunks[::-1], streams=False, open=reopen))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -69,6 +69,33 @@ class CsrRows:
         return cls(matrix.data[first:last], matrix.indices[first:last], indptr, matrix.shape[1])
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """Rows of an N-dimensional array or a DataFrame, which are copied into a matrix only a slab at a time."""
+
+    held: Any
+    columns: int
+    dtype: np.dtype
+    convert: Callable[[Any], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.held), self.columns
+
+    @property
+    def nbytes(self) -> int:
+        return len(self.held) * self.columns * self.dtype.itemsize
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __getitem__(self, rows: slice) -> Deferred:
+        return replace(self, held=getattr(self.held, "iloc", self.held)[rows])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.convert(self.held).reshape(self.shape), dtype)
+
+
 def slabs(rows: Any, origin: int, start: int, stop: int, dtype: np.dtype, grain: Grain) -> Iterator[Block]:
     """Rows start to stop as blocks, out of an array or `CsrRows` whose first row is `origin`."""
     if isinstance(rows, CsrRows):
@@ -92,7 +119,7 @@ class MemorySource(Source):
         sparse = is_sparse(array)
         super().__init__("the matrix", array.shape, array.dtype, sparse, int(array.nnz) if sparse else None)
         self.array = as_csr(array) if sparse else array
-        self.cacheable = sparse and self.array.dtype != self.dtype
+        self.cacheable = (sparse and self.array.dtype != self.dtype) or isinstance(array, Deferred)
 
     def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
         if not self.sparse:
@@ -114,15 +141,15 @@ class MemorySource(Source):
         return 2 * min(slab, self.nbytes)
 
     def fingerprint(self) -> str:
-        digest, a = hashlib.sha256(), self.array
+        digest, a = hashlib.sha256(str(self.array.dtype).encode()), self.array
         for array in (a.data, a.indices, a.indptr) if self.sparse else (a,):
             step = max(1, 2**24 // max(1, array[:1].nbytes))
-            for i in range(0, len(array), step):
-                digest.update(array[i : i + step].tobytes())
+            for i in range(0, array.shape[0], step):
+                digest.update(np.asarray(array[i : i + step]).tobytes())
         return digest.hexdigest()
 
     def transposed(self) -> Source:
-        return MemorySource(as_csr(self.array.T) if self.sparse else self.array.T)
+        return MemorySource(as_csr(self.array.T) if self.sparse else np.asanyarray(self.array).T)
 
 
 class _MemoryReader(Reader):
