@@ -21,7 +21,7 @@ sp.save_npz("A.npz", A.tocsr())
 options = ["-k", str(k), "--eps", str(eps), "--method", "sketch", "--workers", "2"]
 subprocess.run(["dask-schatten", "approximate", "A.npz", "result.zarr", *options], check=True)
 
-Y, Z = (zarr.open_array(f"result.zarr/{name}", mode="r")[...] for name in "YZ")
+Y, Z = (np.asarray(zarr.open_array(f"result.zarr/{name}", mode="r")[...]) for name in "YZ")
 error = np.linalg.norm(A.toarray() - Y @ Z.T, "nuc")
 excess = error / np.linalg.svd(A.toarray(), compute_uv=False)[k:].sum() - 1
 print(f"true excess         {excess:.2g}")

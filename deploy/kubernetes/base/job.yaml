@@ -2,6 +2,8 @@ apiVersion: batch/v1
 kind: Job
 metadata:
   name: dask-schatten
+  labels:
+    app.kubernetes.io/component: job
 spec:
   # Each new pod goes on from the last finished pass.
   backoffLimit: 6
