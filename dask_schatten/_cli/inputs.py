@@ -31,7 +31,8 @@ def _sample_dim(ctx: click.Context, parameter: click.Parameter, text: str | None
     return int(text) if text is not None and re.fullmatch(r"-?\d{1,3}", text) else text
 
 
-input_options = stack(
+# How to read a store. `open_stored` takes their values.
+store_options = stack(
     click.option(
         "--layer", metavar="NAME", help="An AnnData's layer, or raw; a variable of an xarray store."
     ),
@@ -49,11 +50,11 @@ input_options = stack(
         "--strict", is_flag=True, help="Treat a missing Zarr chunk as an error, not as the fill value."
     ),
     storage_option,
-    file_options,
 )
+input_options = stack(store_options, file_options)
 
 
-def _open(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
+def open_stored(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
     """`origin` is the name and the fingerprint of the file that `path` was converted from."""
     from .._errors import InputError
     from .._sources import open_input
@@ -81,7 +82,7 @@ def opened(path: str, options: dict[str, Any], beside: str | None = None) -> Ite
 
     reading = take(options, FILE_OPTIONS)
     if not _convert.recognises(path) and all(value is None or value is False for value in reading.values()):
-        yield _open(path, options)
+        yield open_stored(path, options)
         return
     if options["layer"] is not None:
         raise click.UsageError(
@@ -96,6 +97,6 @@ def opened(path: str, options: dict[str, Any], beside: str | None = None) -> Ite
         )
         for note in done.notes:
             click.echo(f"Note: {printable(note)}", err=True)
-        yield _open(
+        yield open_stored(
             os.fspath(done.path), options, (path, listing_digest(Location.of(path)) + json.dumps(reading))
         )

@@ -91,7 +91,7 @@ def _column(table: Node, name: str | None) -> tuple[Node, str | None] | None:
     node = table.get(name or text(table.attrs.get("_index", "_index")))
     if node is not None and not node.is_array:
         node = node.get("values")  # a nullable column
-    return node and (node, None)
+    return None if node is None else (node, None)
 
 
 def _annotation(location: Location, var: str, name: str) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -14,29 +13,17 @@ from dask.task_spec import Task
 
 from .._errors import InputError
 from .._kernels.blocks import Block, DenseBlock, SparseBlock
-from .._storage.location import Location
 from .base import DENSE_SLAB_BYTES, Cuts, Grain, Mapper, Reader, Source
+from .rows import ChosenRows
+from .wrapped import Wrapped, partly_missing, present
 
 
-class _Remapped(Source):
-    """Another source, with `change` applied to each block. A sparse one's `nnz` becomes an upper bound."""
+class _Remapped(Wrapped):
+    """Another source, with `change` applied to each block."""
 
     def __init__(self, inner: Source, change: _Pick | _Spread, columns: int) -> None:
-        super().__init__(inner.name, (inner.shape[0], columns), inner.dtype, inner.sparse, inner.nnz)
-        self.inner, self._change = inner, change
-        self.shipped, self.graph_backed = inner.shipped, inner.graph_backed
-        self.cacheable, self.passes_spent = not inner.graph_backed, inner.passes_spent
-        self.origin = inner.origin and inner.origin + self._digest()
-        # Rows that are sent to the workers, or computed there by Dask, take their full width first.
-        least = 1.0 if inner.shipped or inner.graph_backed else 0.0
-        self._ratio = 1.0 if inner.sparse else max(least, columns / inner.shape[1])
-
-    def _digest(self) -> str:
-        return hashlib.sha256(self._change.columns.tobytes() + str(self.shape).encode()).hexdigest()
-
-    @property
-    def nbytes(self) -> int:
-        return int(self.inner.nbytes * self._ratio)
+        super().__init__(inner, (inner.shape[0], columns), change.columns)
+        self._change = change
 
     def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
         cuts = self.inner.cuts(grain, mapper)
@@ -49,26 +36,13 @@ class _Remapped(Source):
     def inputs(self, start: int, stop: int) -> list[Any]:
         return self.inner.inputs(start, stop)
 
-    def graph(self) -> Mapping[Any, Any]:
-        return self.inner.graph()
-
-    def locations(self) -> list[Location]:
-        return self.inner.locations()
-
-    def footprint(self, grain: Grain) -> int:
-        return 2 * self.inner.footprint(grain)
-
-    def most_tasks(self, grain: Grain) -> int:
-        return self.inner.most_tasks(grain)
-
-    def amplification(self, grain: Grain, tasks: int) -> float:
-        return self.inner.amplification(grain, tasks) / self._ratio
-
-    def fingerprint(self) -> str:
-        return self.inner.fingerprint() + self._digest()
-
     def transposed(self) -> Source:
-        raise InputError("a selection of columns cannot be transposed; store the selection, and open that")
+        change = self._change
+        if isinstance(change, _Pick):
+            return ChosenRows(self, change.columns, change.missing, change.names[change.missing])
+        places = np.full(change.width, -1)
+        places[change.columns] = np.arange(len(change.columns))
+        return ChosenRows(self, places, places[:0], places[:0])
 
 
 class _RemappedReader(Reader):
@@ -90,15 +64,8 @@ class _Pick:
     names: np.ndarray  # for errors: what the user calls each column of the inner source
 
     def __call__(self, block: Block) -> Iterator[Block]:
-        if len(self.missing):
-            absent = block.matrix()[:, self.missing]
-            present = ~np.isnan(absent if isinstance(absent, np.ndarray) else absent.toarray())
-            if present.any():
-                row, column = np.argwhere(present)[0]
-                raise InputError(
-                    f"column {self.names[self.missing[column]]} is missing in row 0 but not in row "
-                    f"{block.start + row}; only columns missing throughout are dropped, so fill the gaps first"
-                )
+        if len(self.missing) and len(found := present(block.matrix()[:, self.missing])):
+            raise partly_missing(block.start + found[0, 0], self.names[self.missing[found[0, 1]]])
         picked: Block
         if isinstance(block, DenseBlock):
             picked = DenseBlock(block.start, block.values.take(self.columns, axis=1))

@@ -39,8 +39,12 @@ def as_csr(array: Any) -> Any:
     if not sp.issparse(array):
         if array.fill_value != 0:
             raise InputError(f"the sparse array has fill_value {array.fill_value}; only 0 is supported")
-        array = array.asformat("coo")
-        array = sp.coo_array((array.data, tuple(array.coords)), shape=array.shape)
+        if hasattr(array, "indptr"):  # GCXS, whose own conversions take many seconds to compile
+            kind = sp.csr_array if tuple(array.compressed_axes) == (0,) else sp.csc_array
+            array = kind((array.data, array.indices, array.indptr), shape=array.shape)
+        else:
+            array = array.asformat("coo")
+            array = sp.coo_array((array.data, tuple(array.coords)), shape=array.shape)
     if array.format in ("csr", "csc"):
         major, minor = array.shape if array.format == "csr" else array.shape[::-1]
         indptr, indices = array.indptr, array.indices
