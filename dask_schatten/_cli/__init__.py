@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+import os
 import signal
 import threading
 import warnings
@@ -10,13 +12,11 @@ from typing import Any
 import click
 
 from .._errors import SchattenError
+from .._storage.location import scrubbed
 from .._version import __version__
-from .approximate import approximate
 from .common import printable
-from .convert import convert
-from .demo import demo
-from .info import info
-from .plan import plan
+
+_COMMANDS = ("approximate", "certify", "convert", "demo", "export", "info", "plan", "stop")
 
 
 class _Terminated(KeyboardInterrupt):
@@ -30,6 +30,12 @@ def _terminate(*_: Any) -> None:
 class _Commands(click.Group):
     """Turns every expected failure into one line and an exit code."""
 
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(importlib.import_module(f".{name}", __name__), name) if name in _COMMANDS else None
+
     def invoke(self, ctx: click.Context) -> Any:
         on_main_thread = threading.current_thread() is threading.main_thread()
         previous = signal.signal(signal.SIGTERM, _terminate) if on_main_thread else None
@@ -41,27 +47,32 @@ class _Commands(click.Group):
             command = error.ctx.command_path if error.ctx else ctx.command_path
             _say("Error", f"{error.format_message()} See '{command} --help'.")
             ctx.exit(2)
-        except BrokenPipeError:
+        except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
             raise
         except (SchattenError, OSError) as error:
             _say("Error", error)
             ctx.exit(1)
         except KeyboardInterrupt as error:
-            _say(
-                "Stopped",
-                "the work was cancelled; 'approximate --resume' goes on from the last finished pass",
-            )
+            again = "; --resume goes on from the last finished pass"
+            waiting = ctx.invoked_subcommand in ("info", "stop")
+            what = "no longer waiting for the job" if waiting else "the work was cancelled"
+            _say("Stopped", what + again * (ctx.invoked_subcommand == "approximate"))
             ctx.exit(143 if isinstance(error, _Terminated) else 130)
+        except Exception as error:
+            if os.environ.get("DASK_SCHATTEN_TRACEBACK"):
+                raise
+            _say("Error", f"{type(error).__name__}: {error}; set DASK_SCHATTEN_TRACEBACK=1 to see where")
+            ctx.exit(1)
         finally:
             if previous is not None:
                 signal.signal(signal.SIGTERM, previous)
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {printable(message)}", err=True)
+    click.echo(f"{kind}: {printable(scrubbed(str(message)))}", err=True)
 
 
-@click.group(cls=_Commands, commands=[approximate, convert, demo, info, plan])
+@click.group(cls=_Commands)
 @click.version_option(__version__, prog_name="dask-schatten")
 def main() -> None:
     """Best rank-k approximation of matrices too big for memory, in any Schatten norm, on Dask.

@@ -8,6 +8,7 @@ import click
 
 from .cluster import CLUSTER_OPTIONS, cluster_options, connected
 from .common import json_option, result_facts, show_json, show_rows
+from .convert import FILE_OPTIONS
 from .inputs import input_options, opened
 from .problem import PROBLEM_OPTIONS, problem_options, take
 
@@ -19,10 +20,11 @@ from .problem import PROBLEM_OPTIONS, problem_options, take
 @click.option("--overwrite", is_flag=True, help="Replace OUT, if it is an earlier result.")
 @click.option("--resume", is_flag=True, help="Go on from the last finished pass, if there is one.")
 @cluster_options
+@click.option("--detach", is_flag=True, help="With --scheduler: run in the cluster, and return at once.")
 @input_options
 @click.option("--progress/--no-progress", default=None, help="By default, shown for long work in a terminal.")
 @json_option
-def approximate(source: str, out: str, as_json: bool, **options: Any) -> None:
+def approximate(source: str, out: str, as_json: bool, detach: bool, **options: Any) -> None:
     """Find Y and Z with IN close to Y Z', within a factor 1 + eps of the best, and store them in OUT.
 
     IN is a Zarr store, local or at a URL, or any file that 'convert' reads. OUT is a new Zarr group.
@@ -33,16 +35,17 @@ def approximate(source: str, out: str, as_json: bool, **options: Any) -> None:
       dask-schatten approximate cells.zarr pca.zarr -k 50 -p 2 --eps 0.001 --center
       dask-schatten approximate s3://b/A.zarr s3://b/out.zarr -k 20 --scheduler tcp://host:8786 --resume
     """
+    if detach:
+        _detach(source, out, as_json, options)
+        return
     from .._arguments import pose
     from .._low_rank import low_rank
-    from .._output.publish import check_replaceable
-    from .._output.workspace import output_location
+    from .._output.workspace import check_free, output_location
 
     problem = take(options, PROBLEM_OPTIONS)
     running = take(options, ("overwrite", "resume", "progress", "storage_options"))
     # Mistakes are reported before a file is converted or a cluster is started.
-    if not options["resume"]:
-        check_replaceable(output_location(out, options["storage_options"]), options["overwrite"])
+    check_free(output_location(out, options["storage_options"]), options["overwrite"], options["resume"])
     with opened(source, options, beside=out) as A:
         pose(A, problem)
         with connected(**take(options, CLUSTER_OPTIONS)) as client:
@@ -53,3 +56,24 @@ def approximate(source: str, out: str, as_json: bool, **options: Any) -> None:
         show_rows(result._rows())
     if not result.converged:
         click.get_current_context().exit(3)
+
+
+def _detach(source: str, out: str, as_json: bool, options: dict[str, Any]) -> None:
+    """IN and OUT are left to the cluster, which may be alone in seeing them."""
+    from .. import _convert
+    from .._storage.location import Location
+    from .._submit import start
+
+    if options["scheduler"] is None:
+        raise click.UsageError("--detach needs --scheduler, as a cluster started here ends with the command.")
+    reading = take(options, FILE_OPTIONS).values()
+    if _convert.recognises(source) or any(value is not None and value is not False for value in reading):
+        raise click.UsageError("--detach reads only stores; run 'dask-schatten convert' on IN first.")
+    job = take(options, (*PROBLEM_OPTIONS, "overwrite", "resume", "storage_options"))
+    with connected(**take(options, CLUSTER_OPTIONS)) as client:
+        start(source, client, job | {"out": out}, options["strict"])
+    path = str(Location.of(out))
+    if as_json:
+        show_json({"kind": "job", "path": path, "state": "submitted"})
+    else:
+        show_rows([("output", path), ("job", "submitted; follow it with 'dask-schatten info'")])

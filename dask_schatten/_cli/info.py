@@ -6,21 +6,31 @@ from typing import Any
 
 import click
 
-from .._errors import InputError
+from .._errors import ClusterError, InputError
 from .common import json_option, result_facts, show_json, show_rows, storage_option
 
 
 @click.command(short_help="Describe a matrix, a result, or a job that is under way.")
 @click.argument("path")
+@click.option("--wait", is_flag=True, help="Wait for the job to end, and exit as 'approximate' would.")
 @storage_option
 @json_option
-def info(path: str, storage_options: dict[str, Any] | None, as_json: bool) -> None:
+def info(path: str, wait: bool, storage_options: dict[str, Any] | None, as_json: bool) -> None:
     """Describe what is at PATH: a matrix, a stored result, or the job that is writing one."""
+    if wait:
+        from .._output.status import wait_for_job
+        from .._output.workspace import output_location
+
+        location = output_location(path, storage_options)
+        if (job := wait_for_job(location)) is not None:
+            raise ClusterError(f"the job for {location} {job['state']}: {job.get('error', 'run it again')}")
     facts, rows = _describe(path, storage_options)
     if as_json:
         show_json(facts)
     else:
         show_rows(rows)
+    if wait and facts.get("converged") is False:
+        click.get_current_context().exit(3)
 
 
 def _describe(path: str, options: dict[str, Any] | None) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
@@ -29,19 +39,25 @@ def _describe(path: str, options: dict[str, Any] | None) -> tuple[dict[str, Any]
     from .. import _convert
     from .._output.format import read_mark
     from .._output.opening import open_result
-    from .._output.workspace import job_status, output_location
+    from .._output.status import job_status
+    from .._output.workspace import output_location
     from .._sources import open_source
 
     location = output_location(path, options)
     job, mark = job_status(location), read_mark(location)
-    job_rows = [] if job is None else _job_rows(job)
+    job_rows = [("job", "finished")] if job is None else _job_rows(job)
     if job is not None and not (mark or {}).get("complete"):
         return {"kind": "job", "path": str(location), **job}, [("output", location), *job_rows]
     if mark is not None:
         result = open_result(path, storage_options=options)
-        return result_facts(result) | {"job": job}, result._rows() + job_rows
+        return result_facts(result) | {
+            "state": job["state"] if job else "finished",
+            "job": job,
+        }, result._rows() + job_rows
     if _convert.recognises(path):
-        raise InputError(f"{path} is not a store; run 'dask-schatten convert' on it, which also describes it")
+        raise InputError(
+            f"{location} is not a store; run 'dask-schatten convert' on it, which also describes it"
+        )
     A = open_source(path, options)
     facts = {"shape": A.shape, "dtype": str(A.dtype), "sparse": A.sparse, "nnz": A.nnz, "bytes": A.nbytes}
     layout = f"sparse, {A.nnz:,} entries" if A.sparse else "dense"

@@ -10,7 +10,8 @@ from .._errors import InputError, MissingPathError
 from .._result import Result
 from .._storage import files
 from . import format
-from .workspace import job_status, output_location, unpublished
+from .status import job_status
+from .workspace import output_location, unpublished
 
 
 def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Result:
@@ -26,7 +27,11 @@ def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, A
             raise InputError(
                 f"the result at {location} is damaged ({error}); restore it or run again"
             ) from None
-    if mark or job_status(location):
+    job = job_status(location)
+    if job and job.get("error"):
+        cause = " ".join(str(job["error"]).split())
+        raise InputError(f"the result at {location} is not finished, as its job {job['state']}: {cause}")
+    if mark or job:
         raise InputError(
             f"the result at {location} is not finished; wait for its job, or rerun it with resume=True"
         )

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from .._errors import OutputExistsError
+from .._errors import OutputExistsError, StorageError
 from .._storage import files
 from .._storage.location import Location
 from .._storage.retry import with_retries
@@ -55,6 +55,9 @@ def _copy(staged: Location, out: Location, check_owner: Callable[[], None]) -> N
     """Object stores cannot rename: mark `out` unfinished, copy on the server, and write the root last."""
     (fs, source), (_, target) = staged.filesystem(), out.filesystem()
     names = [name.removeprefix(source) for name in with_retries(lambda: fs.find(source), "list", staged)]
+    check_owner()
+    if "/zarr.json" not in names:
+        raise StorageError(f"the finished result in {staged} is gone; run again with resume=True")
     names.remove("/zarr.json")
 
     def copy(name: str) -> None:
@@ -62,6 +65,7 @@ def _copy(staged: Location, out: Location, check_owner: Callable[[], None]) -> N
 
     format.write_mark(out)
     for member in set(files.children(out) or []) & (format.MEMBERS - {"zarr.json"}):
+        check_owner()
         files.remove(out / member)
     with ThreadPoolExecutor(16) as pool:
         for first in range(0, len(names), 256):

@@ -3,6 +3,8 @@
     job.json            the owner and what it was asked
     passes-<digest>/    finished passes
     run-<owner>/        status.json, scratch/, and result/ until it is published
+    detached.json       the status of a submitted job
+    stop.json           a request that a job stop
 
 Each run writes only under its own name, so two jobs aimed at one output cannot mix their data. On a
 local disk a lock keeps the second job out. In an object store a heartbeat does, and a job that
@@ -15,8 +17,6 @@ import contextlib
 import hashlib
 import json
 import os
-import threading
-import time
 import uuid
 from collections.abc import Iterator
 from typing import Any
@@ -27,13 +27,13 @@ from .._errors import InputError, MissingPathError, OutputExistsError, SchattenE
 from .._storage import files
 from .._storage.location import Location
 from .._storage.retry import with_retries
-from . import format
+from . import format, status
 from .journal import PassJournal
 from .publish import check_replaceable, publish
+from .status import job_status, run_folder, work_folder
 
 FORMAT_VERSION = 1
-_HEARTBEAT_SECONDS = 5
-_STALE_SECONDS = 60
+_OUR_NAMES = ("job.json", "lock", "passes-", "run-", status.DETACHED, status.STOP, ".nfs", ".DS_Store")
 
 
 def output_location(out: Any, options: Any) -> Location:
@@ -41,24 +41,26 @@ def output_location(out: Any, options: Any) -> Location:
     return Location(os.path.realpath(location.path) if location.local else location.path, location.options)
 
 
-def work_folder(out: Location) -> Location:
-    return Location(f"{out.path}.partial", out.options)
+def _busy(out: Location) -> OutputExistsError:
+    remedy = "" if out.local else ", or take over with resume=True (--resume)"
+    return OutputExistsError(f"another job is writing {out}; wait for it, choose another path{remedy}")
 
 
-def _run_folder(out: Location, job: dict[str, Any]) -> Location:
-    owner = "".join(filter(str.isalnum, str(job.get("owner"))))
-    return work_folder(out) / f"run-{owner}"
+def _check_folder(folder: Location) -> None:
+    if not all(name.startswith(_OUR_NAMES) for name in files.children(folder) or []):
+        raise OutputExistsError(f"{folder} is needed as a work folder but is not ours; move it")
 
 
-def job_status(out: Location) -> dict[str, Any] | None:
-    """What the unfinished job for `out` last reported; None if there is none."""
-    job = files.read_json(work_folder(out) / "job.json")
-    if job is None:
-        return None
-    status = files.read_json(_run_folder(out, job) / "status.json") or {"state": "stopped", "updated": 0}
-    if status["state"] == "running" and time.time() - status["updated"] > _STALE_SECONDS:
-        status["state"] = "stopped"
-    return status
+def check_free(out: Location, overwrite: bool, resume: bool) -> None:
+    """Refuse early what `Workspace` would refuse whatever the request."""
+    _check_folder(work_folder(out))
+    job = job_status(out)
+    if job is not None and status.is_running(job):
+        # On a local disk the lock has the last word, as a driver on another machine may just have died.
+        if status.is_alive(job.get("driver")) if out.local else not resume:
+            raise _busy(out)
+    elif not (resume and format.read_mark(out)):
+        check_replaceable(out, overwrite)
 
 
 def unpublished(out: Location) -> Location | None:
@@ -66,7 +68,7 @@ def unpublished(out: Location) -> Location | None:
     job = files.read_json(work_folder(out) / "job.json")
     if job is None or format.is_complete(out):
         return None
-    staged = _run_folder(out, job) / "result"
+    staged = run_folder(out, job) / "result"
     return staged if format.is_complete(staged) else None
 
 
@@ -84,7 +86,7 @@ class Workspace:
         self.out, self.request, self._overwrite, self._resume = out, request, overwrite, resume
         self._folder = work_folder(out)
         self._job = {"format_version": FORMAT_VERSION, "owner": uuid.uuid4().hex, "request": request}
-        self._run = _run_folder(out, self._job)
+        self._run = run_folder(out, self._job)
         self.staged = self._run / "result"
         self._passes = (
             "passes-" + hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:16]
@@ -92,17 +94,24 @@ class Workspace:
         self.journal = PassJournal(
             self._folder / self._passes, self._run / "scratch", resume, self.check_owner
         )
+        self._claimed = False
         self.already_done = False  # resume=True found the finished result of this very request
         self._status: dict[str, Any] = {"state": "running", "stage": "starting", "done": 0, "total": 0}
+        self._verdict: SchattenError | None = None  # why the job must end, as the heartbeat found
 
     def note(self, stage: str, done: int, total: int) -> None:
+        if self._verdict is not None:
+            raise self._verdict
         self._status.update(stage=stage, done=done, total=total)
 
     def check_owner(self) -> None:
         if not self._owned():
-            raise OutputExistsError(
-                f"another job has taken over {self.out}; let it finish, or choose another path"
-            )
+            raise self._taken_over()
+
+    def _taken_over(self) -> OutputExistsError:
+        return OutputExistsError(
+            f"another job has taken over {self.out}; let it finish, or choose another path"
+        )
 
     def publish(self) -> None:
         check_replaceable(self.out, self._overwrite)
@@ -116,25 +125,37 @@ class Workspace:
             if (staged := unpublished(self.out)) is not None:
                 check_replaceable(self.out, overwrite=True)
                 publish(staged, self.out, lambda: None)
+                self._clear(keep={"lock"})
+                previous = None
             self._check_output()
             resumed = previous is not None and self._resume and not self.already_done
             if (
                 previous is not None
                 and resumed
-                and (changed := differences(previous["request"], self.request))
+                and (changed := differences(previous.get("request"), self.request))
             ):
                 raise InputError(
                     f"cannot resume the job at {self.out}: {changed}; repeat its parameters and input, "
                     "or start afresh without resume"
                 )
             try:
+                self._report()  # first, so that the new owner is never seen without a status
                 files.write_json(self._folder / "job.json", self._job)
-                self._clear(keep={"job.json", "lock", self._passes if resumed else ""})
-                with self._heartbeat():
+                self._claimed = True
+                self._clear(
+                    {"job.json", "lock", self._run.member, self._passes if resumed else ""}, owned=True
+                )
+                if self.out.local:
+                    scratch = self.journal.scratch
+                    with_retries(lambda: os.makedirs(scratch.path, exist_ok=True), "create", scratch)
+                with status.heartbeat(self._beat):
                     yield
             except BaseException as error:
+                displaced = False
                 with contextlib.suppress(SchattenError):  # the store may be what failed
-                    self._after_failure(error, resumed)
+                    displaced = self._after_failure(error, resumed)
+                if displaced and isinstance(error, Exception):
+                    raise self._taken_over() from None  # whatever failed did so because our files were cleared
                 raise
             with contextlib.suppress(SchattenError):  # the result is in place whether or not this works
                 self._discard()
@@ -151,22 +172,14 @@ class Workspace:
                 )
         elif not (mark and unpublished(self.out)):
             check_replaceable(self.out, self._overwrite)
-        names = files.children(self._folder) or []
-        if not all(name.startswith(("job.json", "lock", "passes-", "run-", ".nfs")) for name in names):
-            raise OutputExistsError(f"{self._folder} is needed as a work folder but is not ours; move it")
-
-    def _busy(self) -> OutputExistsError:
-        remedy = "" if self.out.local else ", or take over with resume=True (--resume)"
-        return OutputExistsError(
-            f"another job is writing {self.out}; wait for it, choose another path{remedy}"
-        )
+        _check_folder(self._folder)
 
     def _previous_job(self) -> dict[str, Any] | None:
         job = files.read_json(self._folder / "job.json")
         if job is None:
             return None
-        if not self.out.local and not self._resume and (job_status(self.out) or {}).get("state") == "running":
-            raise self._busy()
+        if not self.out.local and not self._resume and status.is_running(status.run_status(self.out)):
+            raise _busy(self.out)
         if self._resume and job.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"{self._folder} has format version {job.get('format_version')!r}; upgrade dask-schatten"
@@ -187,7 +200,7 @@ class Workspace:
         try:
             lock.acquire()
         except (locket.LockError, FileNotFoundError):
-            raise self._busy() from None
+            raise _busy(self.out) from None
         try:
             yield
         finally:
@@ -203,53 +216,47 @@ class Workspace:
         return (files.read_json(self._folder / "job.json") or {}).get("owner") == self._job["owner"]
 
     def _report(self) -> None:
-        status = {**self._status, "finished_passes": self.journal.finished, "updated": time.time()}
-        files.write_json(self._run / "status.json", status)
+        status.write_status(
+            self._run / "status.json", self._status | {"finished_passes": self.journal.finished}
+        )
 
-    @contextlib.contextmanager
-    def _heartbeat(self) -> Iterator[None]:
-        stop = threading.Event()
-
-        def beat() -> None:
-            while not stop.wait(_HEARTBEAT_SECONDS):
-                with contextlib.suppress(SchattenError):
-                    if self._owned():
-                        self._report()
-
+    def _beat(self) -> None:
+        if not self._owned():
+            self._verdict = self._taken_over()
+            return
+        if status.stop_requested(self.out):
+            self._verdict = status.JobStopped()
         self._report()
-        if self.out.local:
-            with_retries(
-                lambda: os.makedirs(self.journal.scratch.path, exist_ok=True), "create", self._folder
-            )
-        thread = threading.Thread(target=beat, name="schatten-heartbeat", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
 
-    def _clear(self, keep: set[str]) -> None:
-        for name in set(files.children(self._folder) or []) - keep:
+    def _clear(self, keep: set[str], owned: bool = False) -> None:
+        names = set(files.children(self._folder) or []) - keep
+        if status.DETACHED in names and status.is_running(status.read_status(self._folder / status.DETACHED)):
+            names.remove(status.DETACHED)
+        if owned and names:
+            self.check_owner()  # after the listing, so that nothing in it is a successor's
+        # The owner goes first: one without a status would be taken for a job that died.
+        for name in sorted(names, key=lambda name: name != "job.json"):
             files.remove(self._folder / name)
 
     def _discard(self) -> None:
-        if self._owned():
-            self._clear(keep={"job.json", "lock"})
-            files.remove(self._folder / "job.json")
+        self._clear(keep={"lock"}, owned=True)
 
-    def _after_failure(self, error: BaseException, resumed: bool) -> None:
-        """Keep what a resumed run can use; bad input leaves nothing."""
+    def _after_failure(self, error: BaseException, resumed: bool) -> bool:
+        """Keep what a resumed run can use; bad input leaves nothing. True if another job has taken over."""
         if not self._owned():
             files.remove(self._run)
-            return
+            return self._claimed
         bad_input = isinstance(error, InputError) and not isinstance(error, MissingPathError)
-        if not resumed and self.journal.finished <= bad_input:
+        awaits_publication = unpublished(self.out) is not None
+        if not resumed and not awaits_publication and self.journal.finished <= bad_input:
             self._discard()
-            return
-        files.remove(self.journal.scratch)
-        if unpublished(self.out) is None:
-            files.remove(self.staged)
+            return False
+        with contextlib.suppress(SchattenError):  # before the report, which a full disk has no room for
+            files.remove(self.journal.scratch)
+            if not awaits_publication:
+                files.remove(self.staged)
+        stopped = isinstance(error, status.JobStopped) or not isinstance(error, Exception)
         cause = str(error) if isinstance(error, SchattenError) else type(error).__name__
-        self._status.update(state="failed" if isinstance(error, Exception) else "stopped", error=cause)
+        self._status.update(state="stopped" if stopped else "failed", error=cause)
         self._report()
+        return False

@@ -142,19 +142,30 @@ class Threads(Backend):
             self._pool.shutdown(wait=False, cancel_futures=True)
 
 
-def choose_backend(client: Any) -> Backend:
-    """The given client, else the current one, else this process."""
+def find_client(client: Any) -> Any:
+    """The given client, else the current one, else None."""
     if client is None and "distributed" not in sys.modules:
-        return Threads()
+        return None
     from distributed import Client
-
-    from .cluster import Cluster
 
     if client is None:
         try:
             client = Client.current()
         except ValueError:
-            return Threads()
+            return None
     if not isinstance(client, Client):
         raise InputError(f"client is a {type(client).__name__}; give a distributed.Client, or None")
+    if client.asynchronous or client.status != "running":
+        state = "asynchronous" if client.asynchronous else client.status
+        raise InputError(f"the client is {state}; give a running, blocking distributed.Client")
+    return client
+
+
+def choose_backend(client: Any) -> Backend:
+    """The given client, else the current one, else this process."""
+    client = find_client(client)
+    if client is None:
+        return Threads()
+    from .cluster import Cluster
+
     return Cluster(client)

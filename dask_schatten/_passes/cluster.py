@@ -6,22 +6,27 @@ import contextlib
 import pickle
 import time
 import uuid
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
-from distributed import Client, KilledWorker, wait
+from distributed import Client, KilledWorker, Security
 from distributed.comm import CommClosedError
 
-from .._errors import ClusterError, InputError
+from .._errors import ClusterError, SchattenError
+from .._settings import setting
 from .._storage.location import Location
 from . import preflight, shelf
 from .backend import Backend, Graph, Worker
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
 _POLL_SECONDS = 0.2
+_COUNT_SECONDS = 2  # how often a pass that stands still checks that there are workers
+_STOP_SECONDS = 30
+_AGAIN = "run again (resume=True keeps the finished passes)"
 
 
 def _unpack(*parts: bytes) -> Any:
@@ -32,33 +37,56 @@ def _same(part: bytes) -> bytes:
     return part
 
 
+def _scheduler_lost() -> ClusterError:
+    return ClusterError(f"the scheduler was lost; when it is back, {_AGAIN}")
+
+
 @contextlib.contextmanager
-def _cluster_errors() -> Iterator[None]:
+def cluster_errors(client: Client) -> Iterator[None]:
     try:
         yield
+    except SchattenError:
+        raise
     except KilledWorker as error:
         raise ClusterError(
-            f"workers kept dying while running {error.task!r}; check their logs and memory limits, "
-            "then run again (resume=True keeps the finished passes)"
+            f"workers kept dying while running {error.task!r}; check their logs and memory limits, then {_AGAIN}"
         ) from None
-    except (CancelledError, CommClosedError) as error:
+    except Exception as error:
+        # Without its scheduler a client fails in many ways, depending on how far it is with closing.
+        if client.status != "running" or isinstance(error, CommClosedError):
+            raise _scheduler_lost() from None
+        if isinstance(error, CancelledError):
+            raise ClusterError(
+                f"the job's tasks were cancelled or its scheduler restarted; {_AGAIN}"
+            ) from None
+        raise
+
+
+@contextlib.contextmanager
+def connect(address: str, credentials: Mapping[str, Any]) -> Iterator[Client]:
+    """A client of our own. `credentials` are arguments of `Security`; without them Dask's settings apply."""
+    try:
+        client = Client(address, security=Security(**credentials) if credentials else None)
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
         raise ClusterError(
-            f"the job was cancelled or its scheduler was lost ({type(error).__name__}); "
-            "run again (resume=True keeps the finished passes)"
+            f"cannot reach the scheduler at {address}: {cause}; check the address and the TLS settings"
         ) from None
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(Exception):  # a scheduler that is gone must not hide how the job ended
+            client.close(timeout=10 if client.status == "running" else 1)
 
 
 class Cluster(Backend):
     remote = True
 
     def __init__(self, client: Client) -> None:
-        if client.asynchronous or client.status != "running":
-            state = "asynchronous" if client.asynchronous else client.status
-            raise InputError(f"the client is {state}; give a running, blocking distributed.Client")
         self._client, self._job = client, ""
         self._shelves: list[Any] = []
-        self._pending: list[Any] = []
-        with _cluster_errors():
+        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        with cluster_errors(client):
             self._workers = preflight.survey_workers(client)
         # Elsewhere the workers may be behind a firewall, and only the scheduler can be reached.
         self.gathers_directly = (
@@ -69,20 +97,37 @@ class Cluster(Backend):
         return self._workers
 
     def addresses(self) -> set[str]:
-        with _cluster_errors():
+        with self._connected():
             return set(self._client.nthreads())
 
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
         self._job = job
-        with _cluster_errors():
+        with self._connected():
             preflight.check_paths(self._client, locations)
         for worker in self._workers if room else ():
             self._shelves.append(self._submit("shelf", worker.address, shelf.open_shelf, job, room))
 
     def _submit(self, name: str, home: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
         placement = {"workers": [home], "allow_other_workers": True} if home else {}
-        key = f"schatten-{name}-{uuid.uuid4().hex}"
-        return self._client.submit(function, *arguments, key=key, priority=1, **placement)
+        key: Any = f"schatten-{name}-{uuid.uuid4().hex}"
+        if home is None and name != "rows":
+            # A group of its own: Dask stops queuing tasks whose dependencies are in a group of five or more.
+            key = key, 0
+        with self._connected():
+            future = self._client.submit(function, *arguments, key=key, priority=1, **placement)
+        self._futures.add(future)
+        return future
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        self._check_connection()
+        with cluster_errors(self._client):
+            yield
+
+    def _check_connection(self) -> None:
+        """A client that is trying to reconnect accepts work, and then never finishes it."""
+        if self._client.status != "running":
+            raise _scheduler_lost()
 
     def put(self, value: Any, name: str, home: str | None = None) -> Any:
         # Made by tasks rather than scattered, because Dask can make it again if its worker is lost.
@@ -101,49 +146,59 @@ class Cluster(Backend):
         report: Callable[[int], None],
     ) -> dict[Any, Any]:
         futures: dict[Any, Any] = {}
-        with _cluster_errors():
+        with self._connected():
             for graph, keys in graphs:
                 placed = defaultdict(list, {key: [homes[key]] for key in graph if key in homes})
                 hints = {"workers": placed.__getitem__, "allow_other_workers": True} if placed else {}
                 with dask.annotate(**hints):
-                    self._pending += (batch := self._client.get(graph, keys, sync=False))
+                    batch = self._client.get(graph, keys, sync=False)
+                self._futures.update(batch)
                 futures.update(zip(keys, batch, strict=True))
             self._wait(list(futures.values()), [futures[key] for key in counted], report)
-        self._pending = []
         return futures
 
     def _wait(self, futures: list[Any], counted: list[Any], report: Callable[[int], None]) -> None:
-        done = -1
+        done, counted_at = -1, time.monotonic()
+        staffed_at = counted_at
         while True:
+            self._check_connection()
             for future in futures:
                 if future.status in ("error", "cancelled"):
                     future.result()
-            if (now := sum(future.status == "finished" for future in counted)) != done:
-                report(done := now)
+            before, done, now = done, sum(future.status == "finished" for future in counted), time.monotonic()
+            report(done)
+            if done != before:
+                counted_at = staffed_at = now
+            elif now - counted_at > _COUNT_SECONDS:
+                counted_at, staffed_at = now, now if self.addresses() else staffed_at
+                if now - staffed_at > setting("worker-timeout"):
+                    raise preflight.no_workers(now - staffed_at)
             futures = [future for future in futures if future.status != "finished"]
             if not futures:
                 return
             with contextlib.suppress(TimeoutError):
-                wait(futures[-16:], timeout=_POLL_SECONDS)
+                futures[-1].exception(_POLL_SECONDS)  # `distributed.wait` works only with the default client
 
     def gather(self, handles: list[Any]) -> list[Any]:
-        with _cluster_errors():
+        with self._connected():
             return list(self._client.gather(handles, direct=self.gathers_directly))
 
     def end(self, failed: bool) -> None:
+        # After a failure the traceback, which a notebook keeps, still refers to the job's futures.
+        futures = list(self._futures) if failed else self._shelves
+        self._shelves, self._futures = [], weakref.WeakSet()
+        # Not `Client.cancel`: on keys with dependents it can make the scheduler drop the whole client.
+        for future in futures:
+            future.release()
         if failed and self._job and self._client.status == "running":
             with contextlib.suppress(Exception):  # the cluster may be what failed
                 self._stop_tasks()
-        for future in self._shelves + self._pending:
-            future.release()
-        self._shelves, self._pending = [], []
 
     def _stop_tasks(self) -> None:
         """Dask cannot interrupt a running task, so ours watch a flag; wait, as they may be writing."""
-        self._client.cancel(self._pending)
-        deadline = time.monotonic() + 30
-        while time.monotonic() < deadline:
-            answers = self._client.run(shelf.cancel, self._job, on_error="ignore")
+        deadline = time.monotonic() + _STOP_SECONDS
+        while (left := deadline - time.monotonic()) > 0:
+            answers = self._client.run(shelf.cancel, self._job, on_error="ignore", callback_timeout=left)
             if not any(answers.values()):
                 return
             time.sleep(0.05)

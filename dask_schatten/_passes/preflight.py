@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dask.config
-
 from .._errors import ClusterError, MissingPathError
+from .._settings import setting
 from .._storage.location import Location
 from .._version import __version__
 from .backend import Worker
@@ -64,13 +63,18 @@ def _ask(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str
     return {address: answer for address, answer in answers.items() if not isinstance(answer, BaseException)}
 
 
+def check_scheduler(client: Any) -> None:
+    _check_version("the scheduler", client.run_on_scheduler(_questions()[0]))
+
+
 def survey_workers(client: Any) -> list[Worker]:
-    version, describe, _ = _questions()
-    _check_version("the scheduler", client.run_on_scheduler(version))
+    check_scheduler(client)
+    describe = _questions()[1]
     answers = _ask(client, describe)
-    if not answers:
-        _wait_for_a_worker(client)
-        answers = _ask(client, describe)
+    for _ in range(3):  # a preemptible worker can be gone again before it is asked
+        if not answers:
+            _wait_for_a_worker(client)
+            answers = _ask(client, describe)
     if not answers:
         raise ClusterError("no worker answers; check the workers' logs and that they run the driver's Python")
     sharing = Counter(answer["host"] for answer in answers.values())
@@ -83,13 +87,22 @@ def survey_workers(client: Any) -> list[Worker]:
 
 
 def _wait_for_a_worker(client: Any) -> None:
-    seconds = float(dask.config.get("schatten.worker-timeout", 3600))
+    seconds = setting("worker-timeout")
     _log.warning("The cluster has no workers; waiting up to %.0f s for one.", seconds)
     demand = client.submit(int, pure=False)  # an adaptive cluster starts workers only for tasks
     try:
         demand.result(timeout=seconds)
     except TimeoutError:
-        raise ClusterError(f"no worker joined in {seconds:.0f} s; start workers, then run again") from None
+        raise no_workers(seconds) from None
+    finally:
+        demand.release()
+
+
+def no_workers(seconds: float) -> ClusterError:
+    return ClusterError(
+        f"no worker joined in {seconds:.0f} s; start workers or check their logs, then run again "
+        "(resume=True keeps the finished passes)"
+    )
 
 
 def check_paths(client: Any, locations: Sequence[Location]) -> None:

@@ -20,17 +20,19 @@ class Progress:
                 f"progress is {choice!r}; give True, False, None or a function (stage, done, total)"
             )
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._callbacks = [choice] if callable(choice) else []
+        self._callback = choice if callable(choice) else None
+        self._listeners: list[Callback] = []
         self._bars = choice is True or (choice is None and watched)
         self._show_from = time.monotonic() + (0 if choice else _QUIET_SECONDS)
 
     def listen(self, callback: Callback) -> None:
-        self._callbacks.append(callback)
+        """Unlike the user's function, `callback` is also called while the count stands still."""
+        self._listeners.append(callback)
 
     @contextmanager
     def stage(self, label: str, total: int) -> Iterator[Callable[[int], None]]:
         """Yields a function to call with the number of tasks done."""
-        bar = None
+        bar, last = None, -1
         if self._bars:
             from tqdm import tqdm
 
@@ -39,10 +41,16 @@ class Progress:
             )
 
         def report(done: int) -> None:
+            nonlocal last
+            for listener in self._listeners:
+                listener(label, done, total)
+            if done == last:
+                return
+            last = done
             if bar is not None:
                 bar.update(done - bar.n)
-            for callback in self._callbacks:
-                callback(label, done, total)
+            if self._callback is not None:
+                self._callback(label, done, total)
 
         try:
             yield report

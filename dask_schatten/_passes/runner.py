@@ -103,8 +103,9 @@ class Runner:
         journal = self._journal if replayable else None
         if journal and (partial := journal.recall(self.passes, name, sweep.operand())) is not None:
             return partial, None
-        label = f"schatten-pass{self.passes}-{name}"
-        operand = self.backend.put(sweep, f"operand{self.passes}")
+        # The dashboard cuts a name at the first word, other than its very first, that has a digit.
+        label = f"schatten_pass{self.passes}-{name}"
+        operand = self.backend.put(sweep, "operand")
         graphs, homes, panels, roots = self._graphs(label, operand)
         with self.progress.stage(f"pass {self.passes}: {name}", len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)

@@ -7,6 +7,8 @@ import json
 import os
 import shutil
 import uuid
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from .location import Location
@@ -74,6 +76,11 @@ def children(location: Location) -> list[str] | None:
     return with_retries(attempt, "list", location)
 
 
+def _remove_object(fs: Any, name: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        fs.rm_file(name)
+
+
 def remove(location: Location) -> None:
     """Delete a file or a whole folder, if it exists."""
 
@@ -82,8 +89,8 @@ def remove(location: Location) -> None:
             if not location.local:
                 fs, path = location.filesystem()
                 # Listed and deleted by name, as fsspec's recursive delete reads [ ] * ? as patterns.
-                for name in fs.find(path):
-                    fs.rm_file(name)
+                with ThreadPoolExecutor(16) as pool:
+                    list(pool.map(partial(_remove_object, fs), fs.find(path)))
             elif os.path.isdir(location.path) and not os.path.islink(location.path):
                 shutil.rmtree(location.path)
             else:

@@ -7,11 +7,14 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+from urllib.parse import unquote
 
 from .._errors import InputError, MissingExtraError
 
-_SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_SECRET_VARIABLE = re.compile("SECRET|TOKEN|PASSWORD|(ACCESS|ACCOUNT)_KEY|CONNECTION_STRING|FSSPEC_.*_KEY")
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|sas|connection|cookie", re.IGNORECASE)
+# user:password@, or a lone token@ before a web host. Before other hosts a lone name is a container's.
+_USER = re.compile(r"(?<=://)(?![^/\s@]*:\d+/)([^/\s@]*:\S*|(?:(?<=http://)|(?<=https://))[^/\s]*)@")
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,6 +60,10 @@ class Location:
         """The fsspec file system and the path on it (the archive's, for a zip)."""
         import fsspec
 
+        if re.match(r"s3a?://[^/]*:.*@", self.url):
+            raise InputError(
+                f"{self} has credentials in its URL; give them in the environment or in storage_options"
+            )
         try:
             # Another process may have written since a listing was cached.
             options = {} if self.local else {"use_listings_cache": False, **self.options}
@@ -86,21 +93,40 @@ class Location:
     def scrub(self, error: object) -> str:
         """Another library's message, on one line and without our secrets."""
         text = " ".join(str(error).split()) or type(error).__name__
-        secrets = [*_secrets(self.options, False), *(os.environ.get(name, "") for name in _SECRET_VARIABLES)]
-        for secret in sorted(secrets, key=len, reverse=True):
-            if len(secret) >= 4:
-                text = text.replace(secret, "***")
-        return _without_credentials(text)
+        return scrubbed(text, *_secrets(self.options, False), *_secrets_in_url(self.url))
+
+
+def scrubbed(text: str, *secrets: str) -> str:
+    """Without these secrets, those of the environment, or the credentials of any URL."""
+    # A short value of such a variable is a switch, like TOKENIZERS_PARALLELISM=false.
+    hidden = [
+        value for name, value in os.environ.items() if _SECRET_VARIABLE.search(name) and len(value) >= 8
+    ]
+    for secret in sorted([*secrets, *hidden], key=len, reverse=True):
+        if len(secret) >= 4:
+            text = text.replace(secret, "***")
+    return _without_credentials(text)
 
 
 def _secrets(value: Any, secret: bool) -> Iterator[str]:
     if isinstance(value, Mapping):
         for name, inner in value.items():
             yield from _secrets(inner, secret or bool(_SECRET_OPTION.search(str(name))))
+    elif isinstance(value, list | tuple):
+        for inner in value:
+            yield from _secrets(inner, secret)
     elif secret and isinstance(value, str):
-        yield value
+        yield from (value, value.rpartition(" ")[2])  # the second for "Bearer TOKEN"
+
+
+def _secrets_in_url(url: str) -> Iterator[str]:
+    """Libraries also quote the parts of a URL on their own."""
+    if "://" in url:
+        parts = [match.rpartition(":")[2] for match in _USER.findall(url)]
+        parts += re.findall(r"[?&][^=&]*=([^&]{8,})", url)
+        for part in parts:
+            yield from (part, unquote(part))
 
 
 def _without_credentials(text: str) -> str:
-    text = re.sub(r"://[^/\s@]*:[^\s@]*@", "://***@", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1?***", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1?***", _USER.sub("***@", text))

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import warnings
 import zipfile
 from typing import Any
 
+import numpy as np
 import zarr
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import WrapperStore
 
 from .._errors import InputError, MissingPathError, SchattenError
@@ -27,19 +30,44 @@ class _StrictStore(WrapperStore):  # type: ignore[type-arg]
     """Refuses to fill in a missing chunk. Zarr's own option for that does not exist before 3.2."""
 
     shown = ""
+    sharded: Any = None  # the array, if it is stored in shards
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
-        if value is None and not key.endswith(_METADATA):
-            raise missing_chunk(f"{key} of {self.shown}")
-        return value
+        return self._checked(key, byte_range, await self._store.get(key, prototype, byte_range))
 
     # Newer releases read local stores through this method, past `get`.
     def get_sync(self, key: str, **options: Any) -> Any:
-        value = self._store.get_sync(key, **options)
-        if value is None and not key.endswith(_METADATA):
+        return self._checked(key, options.get("byte_range"), self._store.get_sync(key, **options))
+
+    def _checked(self, key: str, byte_range: Any, value: Any) -> Any:
+        if key.endswith(_METADATA):
+            return value
+        if value is None:
             raise missing_chunk(f"{key} of {self.shown}")
+        if self.sharded is not None and (hole := _hole(self.sharded, key, byte_range, value)) is not None:
+            raise missing_chunk(f"{hole} in shard {key} of {self.shown}")
         return value
+
+
+def _hole(array: Any, key: str, byte_range: Any, value: Any) -> tuple[int, ...] | None:
+    """A chunk that a shard's index marks as absent, if `value` holds the index. Rival writers leave these."""
+    codec, *outer = array.metadata.codecs
+    if outer or not hasattr(codec, "index_codecs"):
+        return None  # the index is itself encoded
+    counts = np.array(array.shards) // array.chunks
+    entries = 16 * int(counts.prod())
+    size = entries + 4 * (len(codec.index_codecs) - 1)  # a CRC follows
+    at_start = codec.to_dict()["configuration"]["index_location"] == "start"
+    if byte_range not in (None, RangeByteRequest(0, size) if at_start else SuffixByteRequest(size)):
+        return None
+    raw = value.as_numpy_array()
+    if len(raw) < size:
+        return None  # zarr reports it as corrupt
+    index = (raw[:size] if at_start else raw[-size:])[:entries].reshape(*counts, 16)
+    corner = np.array(re.findall(r"\d+", key)[-array.ndim :], dtype=np.int64) * array.shards
+    inside = tuple(slice(count) for count in -((corner - array.shape) // array.chunks))
+    holes = np.argwhere((index[inside] == 255).all(axis=-1))
+    return tuple(holes[0].tolist()) if len(holes) else None
 
 
 def open_node(location: Location, strict: bool = False) -> Any:
@@ -53,7 +81,10 @@ def open_node(location: Location, strict: bool = False) -> Any:
             store = _StrictStore(store)
             store.shown = str(Location(location.url))
         try:
-            return zarr.open_array(store, path=location.member, mode="r")
+            array = zarr.open_array(store, path=location.member, mode="r")
+            if strict and array.shards:
+                store.sharded = array
+            return array
         except (
             FileNotFoundError,
             KeyError,

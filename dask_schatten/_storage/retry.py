@@ -8,14 +8,15 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-import dask.config
-
 from .._errors import SchattenError, StorageError
+from .._settings import setting
 from .location import Location
 
 T = TypeVar("T")
 
-_PERMANENT = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.ENOTDIR, errno.EISDIR}
+_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_LONGEST_WAIT = 60
+_MALFORMED = ("ParamValidationError", "InvalidURL", "InvalidUrlClientError")
 _NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "azure", "fsspec")
 
 
@@ -26,10 +27,24 @@ def is_storage_failure(error: BaseException) -> bool:
     return type(error).__module__.partition(".")[0] in _NETWORK_LIBRARIES
 
 
+def _hopeless(error: BaseException, location: Location) -> str | None:
+    """The remedy, if trying again cannot help."""
+    number, name = getattr(error, "errno", None), type(error).__name__
+    if number in _FULL:
+        return "make room"
+    refused = getattr(error, "status", None) in (401, 403) or "Credentials" in name
+    if refused or isinstance(error, PermissionError) or number == errno.EROFS:
+        return "check the permissions" if location.local else "check the credentials and permissions"
+    if isinstance(error, FileNotFoundError) and "bucket does not exist" in str(error):
+        return "create the bucket or correct its name"
+    misplaced = location.local and isinstance(error, FileNotFoundError | FileExistsError)
+    if misplaced or number in (errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG) or name in _MALFORMED:
+        return "check the path"
+    return None
+
+
 def with_retries(action: Callable[[], T], verb: str, location: Location) -> T:
     """Run an idempotent action, waiting twice as long after each failure of the store."""
-    retries = int(dask.config.get("schatten.retries", 6))
-    delay = float(dask.config.get("schatten.retry-delay", 0.25))
     attempt = 0
     while True:
         try:
@@ -39,19 +54,16 @@ def with_retries(action: Callable[[], T], verb: str, location: Location) -> T:
         except Exception as error:
             if not is_storage_failure(error):
                 raise
-            hopeless = (
-                getattr(error, "errno", None) in _PERMANENT
-                or isinstance(error, PermissionError)
-                or (location.local and isinstance(error, FileNotFoundError | FileExistsError))
-                or "Credentials" in type(error).__name__
-            )
-            if hopeless or attempt >= retries:
+            remedy = _hopeless(error, location)
+            if remedy or attempt >= setting("retries"):
                 failure = StorageError(
                     f"could not {verb} {location}{f' in {attempt + 1} tries' if attempt else ''}: "
-                    f"{location.scrub(error)}; check the store's space, permissions and connection, "
+                    f"{location.scrub(error)}; {remedy or 'check the store and the connection to it'}, "
                     "then run again (resume=True keeps the finished passes)"
                 )
                 break
-        time.sleep(delay * 2**attempt * random.uniform(0.75, 1.25))
+        time.sleep(
+            min(_LONGEST_WAIT, setting("retry-delay") * 2 ** min(attempt, 32)) * random.uniform(0.75, 1.25)
+        )
         attempt += 1
     raise failure  # outside the handler, so that the original, which may quote a secret, is not chained

@@ -1,0 +1,27 @@
+"""`dask-schatten stop`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from .._errors import InputError
+from .common import printable, storage_option
+
+
+@click.command(short_help="Stop the job that is writing a result.")
+@click.argument("out", metavar="OUT")
+@storage_option
+def stop(out: str, storage_options: dict[str, Any] | None) -> None:
+    """Stop the job that is writing OUT, wherever it runs, and wait until it has.
+
+    Its finished passes are kept for 'approximate --resume'.
+    """
+    from .._output.status import stop_job
+    from .._output.workspace import output_location
+
+    location = output_location(out, storage_options)
+    if not stop_job(location):
+        raise InputError(f"no job is writing {location}; check the path with 'dask-schatten info'")
+    click.echo(printable(f"No job is writing {location} any more."))
