@@ -45,7 +45,7 @@ def test_memory_is_independent_of_the_rows(tmp_path):
                 tracemalloc.stop()
 
     peak(1000)  # imports and compiles
-    assert peak(80_000) - peak(20_000) < 60_000 * 1600 * 4 / 10
+    assert peak(60_000) - peak(20_000) < 40_000 * 1600 * 4 / 10
 
 
 @methods

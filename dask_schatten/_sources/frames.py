@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from .memory import Deferred, MemorySource
 from .request import Opened, Request, listed
 
 _NAME = "the DataFrame"
+_PROBES = 256
 
 
 def open_pandas(frame: Any, request: Request) -> Opened:
@@ -45,13 +47,14 @@ def open_dask_frame(frame: Any, request: Request) -> Opened:
     _check(request)
     # Lengths, values and labels all come from one set of partitions: Dask may cut separate queries differently.
     parts, token, index = frame.to_delayed(), dask.tokenize.tokenize(frame), make_meta(frame).index
-    lengths = dask.compute(*map(dask.delayed(len), parts))
+    lengths, digests = zip(*dask.compute(*map(dask.delayed(_survey), parts)), strict=True)
 
     def stacked(function: Any, dtype: np.dtype, *width: int) -> Any:
         name, tail = f"schatten-frame-{dask.tokenize.tokenize(token, function)}", (0,) * len(width)
         keys = [(name, i, *tail) for i in range(len(parts))]
         graph = dict(parts[0].__dask_graph__())
-        graph |= {key: Task(key, function, TaskRef(part.key)) for key, part in zip(keys, parts, strict=True)}
+        for key, part, digest in zip(keys, parts, digests, strict=True):
+            graph[key] = Task(key, _if_unchanged, function, digest, TaskRef(part.key))
         return da.Array(graph, name, (lengths, *((n,) for n in width)), meta=np.empty((0, *tail), dtype))
 
     row_dim, levels = _row_names(index)
@@ -108,6 +111,26 @@ def _dtype(dtypes: Any) -> np.dtype:
 def _values(frame: Any, dtype: np.dtype) -> np.ndarray:
     nullable = not all(isinstance(t, np.dtype) for t in frame.dtypes)
     return np.asarray(frame.to_numpy(dtype, **({"na_value": np.nan} if nullable else {})))
+
+
+def _survey(part: Any) -> tuple[int, str]:
+    """The length of a partition, and a digest of evenly spaced rows that shows whether they have moved."""
+    from pandas.util import hash_pandas_object
+
+    numeric = [dtype.kind in "biuf" for dtype in part.dtypes]
+    probes = part.iloc[:: max(1, len(part) // _PROBES)].iloc[:, np.flatnonzero(numeric)[:_PROBES]]
+    digest = hashlib.sha256(hash_pandas_object(probes.index).to_numpy().tobytes())
+    digest.update(_values(probes, np.dtype(np.float64)).tobytes())
+    return len(part), f"{len(part)} {digest.hexdigest()}"
+
+
+def _if_unchanged(function: Any, digest: str, part: Any) -> Any:
+    if _survey(part)[1] != digest:
+        raise InputError(
+            f"{_NAME} gives other rows, or another order, each time it is computed, as a shuffle or a merge "
+            "can; call .persist() on it first"
+        )
+    return function(part)
 
 
 def _partition(part: Any, names: Any, columns: np.ndarray | None, dtype: np.dtype) -> np.ndarray:

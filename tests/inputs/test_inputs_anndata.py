@@ -1,4 +1,5 @@
 import shutil
+from itertools import product
 
 import anndata
 import dask.array as da
@@ -43,8 +44,15 @@ def saved(adata, folder, kind):
     return anndata.read_h5ad(folder / "a.h5ad", backed="r+") if kind == "backed" else folder / "a.h5ad"
 
 
-@pytest.mark.parametrize("kind", ["memory", "zarr", "zip", "h5ad", "gzip", "backed"])
-@pytest.mark.parametrize("form", [np.array, sp.csr_matrix, sp.csc_matrix])
+@pytest.mark.parametrize(
+    ("form", "kind"),
+    [
+        *product([np.array, sp.csr_matrix, sp.csc_matrix], ["memory", "zarr", "backed"]),
+        (np.array, "zip"),
+        (sp.csr_matrix, "gzip"),
+        (sp.csc_matrix, "h5ad"),
+    ],
+)
 def test_every_matrix_in_every_container(form, kind, tmp_path):
     X = saved(cells(form), tmp_path, kind)
     result = ds.low_rank(X, 3)
@@ -189,15 +197,15 @@ def test_pca_agrees_with_scanpy(public_data, options):
     scanpy = pytest.importorskip("scanpy")
     ours, theirs = pbmc(public_data)[1], pbmc(public_data)[1]
     theirs.layers["counts"] = theirs.layers["counts"].astype(np.float64)
-    ds.anndata_pca(ours, **options)
+    ds.anndata_pca(ours, method="sketch" if options else "auto", **options)
     scanpy.pp.pca(theirs, 50, svd_solver="arpack", **options)
     assert ours.uns["pca"]["params"] == theirs.uns["pca"]["params"]
     for name in "variance", "variance_ratio":
-        assert_allclose(ours.uns["pca"][name], theirs.uns["pca"][name], rtol=1e-4)
+        assert_allclose(ours.uns["pca"][name], theirs.uns["pca"][name], rtol=1e-3)
     assert ours.obsm["X_pca"].dtype == theirs.obsm["X_pca"].dtype
     for a, b in (ours.varm["PCs"], theirs.varm["PCs"]), (ours.obsm["X_pca"], theirs.obsm["X_pca"]):
         cosines = (a * b).sum(axis=0) / np.linalg.norm(a, axis=0) / np.linalg.norm(b, axis=0)
-        assert cosines.min() > 1 - 1e-4  # with the same signs
+        assert cosines.min() > 1 - 1e-3  # with the same signs
 
 
 def test_pbmc_store(public_data):

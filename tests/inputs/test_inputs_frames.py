@@ -1,3 +1,5 @@
+import pickle
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -90,6 +92,22 @@ def test_filtered_dask_frame_on_workers(client, tmp_path):
 def test_row_labels_survive_a_store(wrap, index, tmp_path):
     ds.low_rank(wrap(pd.DataFrame(A, index)), 2, out=tmp_path / "out")
     assert_array_equal(ds.open_result(tmp_path / "out").to_xarray().row.values, np.asarray(index))
+
+
+def test_rows_that_move_between_passes_are_refused():
+    X = dd.from_pandas(frame(), npartitions=2)
+    X = X.map_partitions(lambda part: part.sample(frac=1).reset_index(drop=True))
+    assert "persist" in refusal(ds.low_rank, X, 2)
+    X = X.persist()
+    assert_factorises(ds.low_rank(X, 2), X.compute().to_numpy())
+
+
+def test_zoned_times_and_columns_with_levels(tmp_path):
+    index = pd.date_range("2020", periods=60, tz="Europe/Paris")
+    X = pd.DataFrame(A, index, pd.MultiIndex.from_product([list("abc"), range(4)]))
+    result = pickle.loads(pickle.dumps(ds.low_rank(X, 2, out=tmp_path / "out")))
+    assert_allclose(result.transform(X.iloc[:, ::-1]), result.Y, atol=1e-9)
+    assert result.to_xarray().row.values[0] == np.datetime64("2019-12-31T23:00")
 
 
 def test_awkward_names_stay_names(tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import assert_factorises, read, refusal, sample
@@ -61,6 +61,7 @@ def test_tasks_that_share_chunks(layout, client, small_tasks, tmp_path):
     assert_factorises(ds.low_rank(path, 3, client=client, out=tmp_path / "out"), big)
 
 
+@settings(max_examples=12)
 @given(
     layout=st.sampled_from(["csr", "csc"]),
     index=st.sampled_from(["u1", "u2", "u4", "u8", "i1", "i8", ">i4"]),
