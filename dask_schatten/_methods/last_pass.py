@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._bounds.estimate import krylov_model
+from .._bounds.estimate import ErrorModel, krylov_model
+from .._bounds.krylov import Krylov, Ritz
 from .._kernels.arrays import adjoint, wide_dtype
 from .._kernels.embeddings import CountSketch
 from .._kernels.hashing import generator
@@ -79,6 +80,29 @@ def _basis(A: Matrix, problem: Problem, sketched: Sketched) -> tuple[np.ndarray,
     return thin_qr(np.hstack([directions, random]).astype(wide_dtype(A.dtype)))[0], sketched.values[real]
 
 
+def _model(
+    A: Matrix, Q: np.ndarray, H: np.ndarray, sketch_values: np.ndarray, rows: int | None, l: int
+) -> tuple[Krylov, Ritz, ErrorModel]:
+    """What H = AᴴA·Q shows of A. At most the first l columns of Q are leading directions of the sketch."""
+    if rows is not None and len(sketch_values) <= l:
+        rows = max(1, len(sketch_values))  # its other rows showed nothing
+    space, evidence = start_space(A, Q, Q.shape[1], sketch_values, rows)
+    space.absorb(H)
+    ritz = space.solve()
+    rank = len(ritz.values)
+    if Q.shape[1] == len(Q) or rank <= min(l, len(sketch_values)):
+        # Q is the whole space, or even its random columns added no rank: nothing of A is unseen.
+        evidence = replace(evidence, rank_limit=rank)
+    # The other columns of Q would make the rest of the spectrum look low.
+    l = space.block = max(1, min(l, len(sketch_values)))
+    bulk = ritz.values[l // 2 : l]
+    return (
+        space,
+        ritz,
+        krylov_model(space, ritz, evidence, math.sqrt(np.mean(bulk**2)) if len(bulk) else None),
+    )
+
+
 def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Solution, bool]:
     """The solution, and whether R was the identity. With r ≥ n it is, and then Y = A·Z."""
     k = problem.k
@@ -95,14 +119,7 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
     )
     assert panel is not None
 
-    rows = sketched.rows and max(1, min(sketched.rows, len(sketch_values)))
-    space, evidence = start_space(A, Q, Q.shape[1], sketch_values, rows)
-    space.block = max(
-        1, min(width(problem), len(sketch_values))
-    )  # the other columns are no leading directions
-    space.absorb(A.unframed(partial))
-    ritz = space.solve()
-    model = krylov_model(space, ritz, evidence, None)
+    space, ritz, model = _model(A, Q, A.unframed(partial), sketch_values, sketched.rows, width(problem))
 
     # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ, and this V makes the columns of Y orthogonal.
     _, values, Vh = np.linalg.svd(partial["triangle"])

@@ -57,8 +57,14 @@ def left_vectors(SA: Sample, T: Any, k: int, count: int, tolerance: float, seed:
 
 
 def spectrum(SA: Sample, W: np.ndarray, directions: np.ndarray, seed: int) -> np.ndarray:
-    """The singular values of SA along W, where directions = (SA)ᴴW, then the rest as one estimated level."""
-    rest = len(SA) - W.shape[1]
-    probed = SA.times(generator(seed, "rest").standard_normal((SA.columns, PROBES)))
-    level = np.linalg.norm(probed - W @ (W.conj().T @ probed)) / (PROBES * max(1, rest)) ** 0.5
-    return np.concatenate([np.linalg.norm(directions, axis=0), np.full(rest, level)])
+    """The singular values of SA along W, where directions = (SA)ᴴW, then stand-ins for the rest.
+
+    The stand-ins are equal, and have the rest's Σσ² and Σσ⁴ as random probes estimate them.
+    """
+    probed = SA.times(generator(seed, "rest").standard_normal((SA.columns, PROBES))) / PROBES**0.5
+    probed -= W @ (W.conj().T @ probed)
+    second, fourth = (float(np.linalg.norm(X)) ** 2 for X in (probed, SA.adjoint_times(probed)))
+    count = min(len(SA) - W.shape[1], max(1, round(second**2 / fourth))) if fourth else 0
+    return np.concatenate(
+        [np.linalg.norm(directions, axis=0), np.full(count, (second / max(1, count)) ** 0.5)]
+    )
