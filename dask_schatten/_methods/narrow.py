@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from .._bounds.ratio import Spectrum
-from .._errors import TooLargeError
+from .._errors import InputError, TooLargeError
 from .._kernels.arrays import adjoint, wide_dtype
 from .._kernels.frame import Frame
 from .._passes.layout import Demand
@@ -35,11 +37,24 @@ def by_route(
     """The exact answer if it is asked for, or if one side is small and the memory is there."""
     if exact or (exact is None and min(shape) <= NARROW):
         try:
-            return exactly()
+            with _places_in(shape):
+                return exactly()
         except TooLargeError as error:
             if exact:
                 raise TooLargeError(f"{error}, or do not ask for the exact answer") from None
     return otherwise()
+
+
+@contextmanager
+def _places_in(shape: tuple[int, int]) -> Iterator[None]:
+    """A wide matrix is read transposed. An error still names the row and column as the user knows them."""
+    try:
+        yield
+    except InputError as error:
+        if shape[0] >= shape[1]:
+            raise
+        swapped = re.sub(r"at row (\d+), column (\d+)", r"at row \2, column \1", str(error))
+        raise type(error)(swapped) from None
 
 
 def _demand(source: Source, side: int, squares: int) -> Demand:
