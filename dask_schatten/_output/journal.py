@@ -38,7 +38,7 @@ class PassJournal:
         self._check_owner()
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, _operand=operand, **partial)
-        files.write_bytes(self._folder / f"{number}-{name}.npz", buffer.getbuffer())
+        files.write_bytes(self._folder / f"{number}-{name}.npz", buffer.getvalue())
         self.finished = number
 
     def _load(self, number: int, name: str) -> Partial | None:

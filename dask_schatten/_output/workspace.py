@@ -205,7 +205,7 @@ class Workspace:
             yield
         finally:
             with contextlib.suppress(OSError):
-                if os.listdir(self._folder.path) == ["lock"]:
+                if set(os.listdir(self._folder.path)) <= {"lock", status.DETACHED, status.STOP}:
                     os.remove((self._folder / "lock").path)
             lock.release()
             with contextlib.suppress(OSError):

@@ -13,7 +13,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
-from distributed import Client, KilledWorker, Security
+from distributed import Client, KilledWorker, SchedulerPlugin, Security
 from distributed.comm import CommClosedError
 
 from .._errors import ClusterError, SchattenError
@@ -35,6 +35,23 @@ def _unpack(*parts: bytes) -> Any:
 
 def _same(part: bytes) -> bytes:
     return part
+
+
+class _Rehome(SchedulerPlugin):
+    """Frees our tasks from their preferred workers when the cluster has none left.
+
+    A task that finds no worker at all is later offered only to the one it prefers, even with
+    `allow_other_workers`, and a restarted worker has a new address. This stays after the job, for Y.
+    """
+
+    name, idempotent = "schatten-rehome", True
+
+    async def start(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if finish == "no-worker" and str(key[0] if isinstance(key, tuple) else key).startswith("schatten"):
+            self._scheduler.set_restrictions({key: None})
 
 
 def _scheduler_lost() -> ClusterError:
@@ -104,6 +121,7 @@ class Cluster(Backend):
         self._job = job
         with self._connected():
             preflight.check_paths(self._client, locations)
+            self._client.register_plugin(_Rehome())
         for worker in self._workers if room else ():
             self._shelves.append(self._submit("shelf", worker.address, shelf.open_shelf, job, room))
 

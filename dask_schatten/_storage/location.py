@@ -122,7 +122,7 @@ def _secrets(value: Any, secret: bool) -> Iterator[str]:
 def _secrets_in_url(url: str) -> Iterator[str]:
     """Libraries also quote the parts of a URL on their own."""
     if "://" in url:
-        parts = [match.rpartition(":")[2] for match in _USER.findall(url)]
+        parts = [user.split(":", 1)[-1] for user in _USER.findall(url)]
         parts += re.findall(r"[?&][^=&]*=([^&]{8,})", url)
         for part in parts:
             yield from (part, unquote(part))
