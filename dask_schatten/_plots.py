@@ -74,13 +74,10 @@ def scores(result: Result, x: int, y: int, color: Any, max_points: int, ax: Any)
     style = {"s": float(np.clip(12_000 / len(points), 2, 20)), "linewidths": 0, "rasterized": True}
     name = getattr(color, "name", None)
     title = name if isinstance(name, str) and not is_instance(color, "dask.array", "Array") else ""
-    if values is not None and grouped:
-        _scatter_groups(ax, points, values, title, style)
+    if values is None:
+        ax.scatter(*points.T, **style)
     else:
-        dots = ax.scatter(*points.T, c=values, plotnonfinite=True, **style)
-        if values is not None:
-            dots.set_cmap(dots.get_cmap().with_extremes(bad="lightgrey"))
-            ax.figure.colorbar(dots, ax=ax).set_label(title, parse_math=False)
+        (_scatter_groups if grouped else _scatter_amounts)(ax, points, values, title, style)
     part = ", real part" * (result.Z.dtype.kind == "c")
     xlabel, ylabel = (f"component {i} ({result.variance_ratio[i]:.1%}){part}" for i in pair)
     count = f"{m:,}" if len(points) == m else f"{len(points):,} of {m:,}"
@@ -105,8 +102,24 @@ def _colours(color: Any, m: int, rows: Any) -> tuple[np.ndarray, bool]:
         )
     values = np.asarray(fetch(color[rows]) if is_dask_collection(color) else color[rows])
     kind = values.dtype.kind
-    grouped = categorical or kind not in "iuf" or (kind != "f" and len(np.unique(values)) <= 10)
+    grouped = categorical or kind not in "iufM" or (kind in "iu" and len(np.unique(values)) <= 10)
     return values, grouped
+
+
+def _scatter_amounts(
+    ax: Any, points: np.ndarray, values: np.ndarray, title: str, style: dict[str, Any]
+) -> None:
+    from matplotlib import dates
+
+    amounts, scale = values, {}
+    if values.dtype.kind == "M":
+        amounts, ticks = dates.date2num(values), dates.AutoDateLocator()
+        scale = {"ticks": ticks, "format": dates.ConciseDateFormatter(ticks)}
+    known = np.isfinite(amounts)
+    if not known.all():
+        ax.scatter(*points[~known].T, color="0.85", **style)
+    dots = ax.scatter(*points[known].T, c=amounts[known], **style)
+    ax.figure.colorbar(dots, ax=ax, **scale).set_label(title, parse_math=False)
 
 
 def _scatter_groups(

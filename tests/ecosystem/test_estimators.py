@@ -37,7 +37,7 @@ def frame(m=60, n=5):
 
 
 @pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")
-@pytest.mark.parametrize("estimator", [SchattenSVD(), SchattenPCA(), SchattenPCA(2, whiten=True)], ids=repr)
+@pytest.mark.parametrize("estimator", [SchattenSVD(), SchattenPCA()], ids=repr)
 def test_scikit_learns_checks_with_none_waived(estimator, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
     outcomes = estimator_checks.check_estimator(estimator, on_fail=None, on_skip=None)

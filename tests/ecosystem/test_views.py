@@ -95,6 +95,15 @@ def test_sampled_scores_keep_their_colours(form, result, ax):
     assert "50 of 600" in ax.get_title()
 
 
+def test_dates_get_a_colour_bar_and_missing_ones_are_still_drawn(result, ax):
+    days = pd.Series(pd.date_range("2001", periods=600)).mask(np.arange(600) < 100)
+    result.plot_scores(color=days, ax=ax)
+    missing, dated = ax.collections
+    assert_array_equal(missing.get_offsets(), result.Y[:100, :2])
+    assert_array_equal(np.diff(dated.get_array()), np.ones(499))
+    assert ax.get_legend() is None
+
+
 def test_groups_are_named_as_they_are_written(result, ax):
     groups = pd.Series(np.where(result.Y[:, 0] > 0, NOT_MATHEMATICS, "left"), name=NOT_MATHEMATICS)
     result.plot_scores(color=groups, ax=ax)
