@@ -1,5 +1,6 @@
 """Workers die, join and leave, and the factors are those of an undisturbed run."""
 
+import gc
 import os
 import signal
 
@@ -111,6 +112,8 @@ def test_a_worker_dies_while_it_is_being_surveyed(rig, A, undisturbed, monkeypat
 
 def test_workers_join_and_leave(rig, A, undisturbed, tmp_path, background):
     """The job starts with none; one joins, retires for a second, and that is terminated for a third."""
+    gc.collect()  # earlier tests' results
+    rig.await_idle()
     rig.staff(0)
     seen = set()
 
@@ -131,7 +134,7 @@ def test_workers_join_and_leave(rig, A, undisturbed, tmp_path, background):
             ds.low_rank, A, **JOB, out=tmp_path / "out.zarr", client=rig.client, progress=change_workers
         )
         until(
-            lambda: rig.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.unrunnable)),
+            lambda: rig.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)),
             "demand",
         )
         rig.start_worker()
