@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -62,6 +63,7 @@ def shared_rig(tmp_path_factory, environment):
 @pytest.fixture
 def rig(shared_rig):
     """A scheduler and two workers, in other working folders than the test."""
+    gc.collect()  # earlier tests' results, which would count as memory that was not freed
     shared_rig.staff(2)
     yield shared_rig
     shared_rig.release()

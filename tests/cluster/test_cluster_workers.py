@@ -1,6 +1,5 @@
 """Workers die, join and leave, and the factors are those of an undisturbed run."""
 
-import gc
 import os
 import signal
 
@@ -112,7 +111,6 @@ def test_a_worker_dies_while_it_is_being_surveyed(rig, A, undisturbed, monkeypat
 
 def test_workers_join_and_leave(rig, A, undisturbed, tmp_path, background):
     """The job starts with none; one joins, retires for a second, and that is terminated for a third."""
-    gc.collect()  # earlier tests' results
     rig.await_idle()
     rig.staff(0)
     seen = set()
