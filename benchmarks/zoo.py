@@ -66,6 +66,7 @@ def synthetic(m=ROWS, n=COLUMNS):
         "low step": _above_ones(np.full(K, 1.3), n),
         "high step": _above_ones(np.full(K, 100.0), n),
         "weak k-th value": _above_ones([*np.geomspace(1000, 50, K - 1), 1.05], n),
+        "cluster wider than the block": np.concatenate([np.linspace(5.5, 5, 45), i[45:] ** -0.2 * 3]),
         "repeated values": np.repeat(0.7 ** np.arange(n), 7)[:n] + 0.02,
         "condition 1e12": np.maximum(10.0 ** (-12 * (i - 1) / 24), 1e-12),
     }

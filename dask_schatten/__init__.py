@@ -1,25 +1,46 @@
 """Best rank-k approximation of matrices too big for memory, in any Schatten norm, on Dask.
 
-The names in `__all__` are the public interface; every module in this package is private.
+The public interface is `__all__`, with `SchattenSVD` and `SchattenPCA`. Every module is private.
 """
 
 from __future__ import annotations
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from ._errors import ConvergenceWarning, SchattenError
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._anndata_pca import anndata_pca
+    from ._certify import Certificate, certify
+    from ._estimators import SchattenPCA as SchattenPCA
+    from ._estimators import SchattenSVD as SchattenSVD
     from ._losses import L1L2, Huber, Tukey
     from ._low_rank import low_rank
+    from ._norms import ky_fan_norm, schatten_norm
+    from ._open_matrix import open_matrix
     from ._output.opening import open_result
     from ._plan import Plan, plan
+    from ._regression import regress
     from ._result import Result
+    from ._submit import submit
+    from ._svd import svd
 
 # Imported on first use, so that the command starts quickly and optional libraries stay optional.
 _HOMES = {
+    "Certificate": "_certify",
+    "certify": "_certify",
+    "schatten_norm": "_norms",
+    "ky_fan_norm": "_norms",
+    "regress": "_regression",
+    "open_matrix": "_open_matrix",
+    "anndata_pca": "_anndata_pca",
+    "svd": "_svd",
+    "submit": "_submit",
+    "SchattenSVD": "_estimators",
+    "SchattenPCA": "_estimators",
     "Huber": "_losses",
     "L1L2": "_losses",
     "Plan": "_plan",
@@ -30,8 +51,10 @@ _HOMES = {
     "plan": "_plan",
 }
 
+# The estimators are left out, so that `import *` works without scikit-learn.
 __all__ = [
     "L1L2",
+    "Certificate",
     "ConvergenceWarning",
     "Huber",
     "Plan",
@@ -39,9 +62,17 @@ __all__ = [
     "SchattenError",
     "Tukey",
     "__version__",
+    "anndata_pca",
+    "certify",
+    "ky_fan_norm",
     "low_rank",
+    "open_matrix",
     "open_result",
     "plan",
+    "regress",
+    "schatten_norm",
+    "submit",
+    "svd",
 ]
 
 
@@ -53,4 +84,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_HOMES})
+    return sorted({*__all__, *(_HOMES if importlib.util.find_spec("sklearn") else ())})

@@ -94,6 +94,11 @@ class Plan:
             ("peak on the driver", f"{size(self.driver_memory)} of {size(self.driver_limit)}"),
         ]
 
+    def _repr_html_(self) -> str:
+        from ._html import plan_html
+
+        return plan_html(self)
+
     def __repr__(self) -> str:
         return "\n".join(f"{name:<20}{value}" for name, value in self._rows())
 

@@ -23,7 +23,8 @@ class Result:
     """A ≈ Y·Zᴴ, where A is centred and scaled if that was asked for. Made by `low_rank` and `open_result`.
 
     Attributes:
-        Y: Dask array, m×k. Its columns are orthogonal, with the singular values as their lengths.
+        Y: Dask array, m×k. Its columns are orthogonal, with the singular values as their lengths; with
+            `exact_y=True` that holds only as closely as Z has converged.
         Z: NumPy array, n×k, with orthonormal columns; the largest entry of each is positive.
             Its rows are zero for the columns that `open_matrix` left out.
         singular_values: those of Y·Zᴴ, descending.

@@ -140,18 +140,22 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
     """`typical` comes from the first model of a run; later Ritz values say less about the bulk."""
     r, l = len(ritz.values), space.block
     squares, count = evidence.sketch_values**2, evidence.rank_limit - r
-    mass = evidence.norm**2 - float(np.sum(ritz.values**2)) - 32 * evidence.precision * evidence.raw_norm**2
-    if mass <= 0:  # lost to cancellation; the sketch's own tail is noisier but does not cancel
-        mass = float(squares[r:][squares[r:] > space.floor**2].sum()) / 2
+    if space.known == len(space.pending):  # Q is the whole space
+        count = 0
+    slack = evidence.precision * evidence.raw_norm**2
+    mass = evidence.norm**2 - float(np.sum(ritz.values**2)) - 32 * slack
+    sure_mass = max(0.0, mass - 1e4 * slack)  # sums of like terms can drift this far
+    if not sure_mass:  # the sketch's own tail is noisier, but does not cancel
+        tail = float(squares[r:][squares[r:] > space.floor**2].sum())
+        mass = min(mass, tail) if mass > 0 else tail / 2
     first_block = typical is None
     if typical is None:
         typical = math.sqrt(_BULK * ritz.rayleigh[-_PROBES:].mean()) if r else 0.0
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
-        x, open_ = _largest_unresolved(
-            ritz, max(0, l - _PROBES), _visibility(evidence, l, typical**2 / _BULK)
-        )
-        rho = math.sqrt(max(x, mass / count))
+        first = l if r < min(l, space.known) else max(0, l - _PROBES)  # a block not of full rank holds it all
+        x, open_ = _largest_unresolved(ritz, first, _visibility(evidence, l, typical**2 / _BULK))
+        rho = math.sqrt(max(x, sure_mass / count))
         if rho and outside.size:
             # After one block Q₊ is the sketch's noise, which lies in the bulk; later it can lie anywhere.
             level = min(rho, typical) if first_block else rho

@@ -8,7 +8,8 @@ import click
 
 from .._errors import InputError
 from .cluster import CLUSTER_OPTIONS, cluster_options, connected
-from .common import json_option, show_json, show_rows, storage_option
+from .common import json_option, show_json, show_rows
+from .inputs import open_stored, store_options
 from .problem import PROBLEM_OPTIONS, problem_options, take
 
 
@@ -17,7 +18,7 @@ from .problem import PROBLEM_OPTIONS, problem_options, take
 @click.argument("out", metavar="[OUT]", required=False)
 @problem_options
 @cluster_options
-@storage_option
+@store_options
 @json_option
 def plan(source: str, out: str | None, as_json: bool, **options: Any) -> None:
     """Show the method, sizes, passes, bytes and peak memory of a job, or refuse one that cannot fit.
@@ -34,11 +35,12 @@ def plan(source: str, out: str | None, as_json: bool, **options: Any) -> None:
     if _convert.recognises(source):
         raise InputError(f"{source} cannot be planned without reading it; run 'dask-schatten convert' first")
     job: dict[str, Any] = take(options, (*PROBLEM_OPTIONS, "storage_options")) | {"out": out or "OUT"}
+    A = open_stored(source, options)
     if options["scheduler"] is None:
-        found = _plan.plan(source, **job, **_local_cluster(options))
+        found = _plan.plan(A, **job, **_local_cluster(options))
     else:
         with connected(**take(options, CLUSTER_OPTIONS)) as client:
-            found = _plan.plan(source, client=client, **job)
+            found = _plan.plan(A, client=client, **job)
     if as_json:
         show_json(found._summary())
     else:

@@ -7,13 +7,14 @@ from typing import Any
 import click
 
 from .._errors import InputError
-from .common import printable, storage_option
+from .common import json_option, printable, show_json, storage_option
 
 
 @click.command(short_help="Stop the job that is writing a result.")
 @click.argument("out", metavar="OUT")
 @storage_option
-def stop(out: str, storage_options: dict[str, Any] | None) -> None:
+@json_option
+def stop(out: str, storage_options: dict[str, Any] | None, as_json: bool) -> None:
     """Stop the job that is writing OUT, wherever it runs, and wait until it has.
 
     Its finished passes are kept for 'approximate --resume'.
@@ -24,4 +25,7 @@ def stop(out: str, storage_options: dict[str, Any] | None) -> None:
     location = output_location(out, storage_options)
     if not stop_job(location):
         raise InputError(f"no job is writing {location}; check the path with 'dask-schatten info'")
-    click.echo(printable(f"No job is writing {location} any more."))
+    if as_json:
+        show_json({"kind": "job", "path": str(location), "state": "stopped"})
+    else:
+        click.echo(printable(f"No job is writing {location} any more."))

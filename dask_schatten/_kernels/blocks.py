@@ -186,7 +186,7 @@ def checked_squared_norm(block: Block) -> float:
             row, column = block.locate(entry)
             raise InputError(
                 f"the matrix has {'NaN' if np.isnan(flat[entry]) else 'infinity'} at row {row}, "
-                f"column {column}; replace or drop the values that are not finite"
+                f"column {column}; replace such values (open_matrix's drop_missing leaves out empty columns)"
             )
     if total == 0 and block.values.any():
         return float(np.finfo(np.float64).tiny)  # underflow must not pass for the zero matrix

@@ -8,7 +8,7 @@ from .arrays import adjoint, aligned_zeros, wide_dtype
 from .blocks import Block, DenseBlock, SparseBlock
 
 _DENSE_TILE_BYTES = 2**21  # a tile is still in cache when the second product needs it
-_SINGLE_PRECISION_ROWS = 2**14  # rows summed in the working precision before the sum moves to double
+_SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
 _LINE, _STRIP = 64, 256  # bytes: panels are padded to cache lines, and cut into strips that fit registers
 
 
@@ -26,7 +26,7 @@ class Products:
     def multiply(self, block: Block, C: np.ndarray) -> None:
         """Fill C with the block's product."""
         if isinstance(block, DenseBlock):
-            step = max(256, _DENSE_TILE_BYTES // block.values[:1].nbytes)
+            step = min(4096, max(256, _DENSE_TILE_BYTES // block.values[:1].nbytes))
             for i in range(0, len(C), step):
                 self._with_library(block.values[i : i + step], C[i : i + step])
         elif C.dtype.kind == "c":
@@ -70,7 +70,7 @@ class Products:
             C[...] = wide[:, :width]
         if not self._fused:
             return
-        step = max(_SINGLE_PRECISION_ROWS, len(C) * 4 * block.columns // max(1, len(block.values)))
+        step = self._run_length(len(block.values) / len(C))
         for first in range(0, len(C), step):
             rows = np.arange(first, min(first + step, len(C)))
             for column, sums in self._recent:
@@ -88,12 +88,16 @@ class Products:
         if self._fused:
             self._recent = [(column, aligned_zeros(strip.shape, R.dtype)) for column, strip in self._strips]
 
+    def _run_length(self, row_entries: float) -> int:
+        """Rows to sum before a flush, which sweeps the n×l sums: as few as keeps that cheap beside the products."""
+        per_column = len(self._R) / max(row_entries, 1e-3)
+        return int(max(min(max(2048, 64 * per_column), _SINGLE_PRECISION_ROWS), 4 * per_column))
+
     def _count(self, rows: int, entries: int) -> None:
         self._rows += rows
         self._entries += entries
         single = self._R.dtype != wide_dtype(self._R.dtype)
-        # A flush costs a sweep of the n×l sums, so it waits until it is cheap beside the products.
-        if single and self._rows >= _SINGLE_PRECISION_ROWS and self._entries >= 4 * len(self._R):
+        if single and self._rows >= self._run_length(self._entries / self._rows) - 1:
             self._flush()
 
     def _flush(self) -> None:

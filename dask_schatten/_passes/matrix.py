@@ -39,6 +39,7 @@ class Matrix:
         self.raw_norm = math.nan  # of the numbers that are multiplied, which sets the level of rounding
         self.gain = 1.0
         self._surveyed = False
+        self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
 
     @property
     def passes(self) -> int:
@@ -79,6 +80,8 @@ class Matrix:
                 self.frame = (
                     Frame(mean, scale, self._shift(mean, spread)) if self._center else Frame(scale=scale)
                 )
+            if self._center and not spread.all():
+                self._varying = spread > 0
             frame = self.frame
 
             def norm_about(origin: np.ndarray | None) -> float:
@@ -88,6 +91,10 @@ class Matrix:
             self.norm, self.raw_norm = norm_about(frame.mean), norm_about(frame.shift)
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
+
+    def _finished(self, frame: Frame, X: np.ndarray) -> np.ndarray:
+        """X, which has a row for each column of A, scaled, and rid of the rounding in constant columns."""
+        return frame.scaled(X if self._varying is None else X * self._varying[:, None])
 
     def survey(self) -> None:
         if not self._surveyed:
@@ -99,7 +106,7 @@ class Matrix:
         sketch, remainder = partial["sketch"], frame.remainder()
         if remainder is not None:
             sketch = sketch - np.outer(remainder.astype(self.dtype), partial["ones"].astype(self.dtype))
-        sketch = frame.scaled(sketch)
+        sketch = self._finished(frame, sketch)
         return sketch.conj() if self.dtype.kind == "c" else sketch
 
     def gram(self) -> np.ndarray:
@@ -111,7 +118,7 @@ class Matrix:
             deviation = partial["survey_moments"][:, 0] - self.shape[0] * remainder / 2
             cross = np.outer(remainder.conj(), deviation)
             G = G - cross - cross.conj().T
-        return frame.scaled(frame.scaled(G).T).T
+        return self._finished(frame, self._finished(frame, G).T).T
 
     def head_gram(self, rows: int) -> np.ndarray:
         """The Gram matrix of the first rows as stored: a cheap guess at the conditioning."""
@@ -124,7 +131,7 @@ class Matrix:
         R, remainder = partial["triangle"], frame.remainder()
         if with_ones:
             R = R[:, 1:] if remainder is None else R[:, 1:] - np.outer(R[:, 0], remainder)
-        return frame.scaled(R.T).T
+        return self._finished(frame, R.T).T
 
     def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, Panel | None]:
         """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""

@@ -1,0 +1,145 @@
+"""The compiled kernels and the streaming reader, against SciPy and zarr."""
+
+import os
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import threadpoolctl
+import zarr
+from dask.system import CPU_COUNT
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dask_schatten as ds
+from dask_schatten._kernels import compiled
+from dask_schatten._kernels.arrays import Buffer
+from dask_schatten._kernels.blocks import dense_block, sparse_block
+from dask_schatten._kernels.embeddings import GroupedSigns
+from dask_schatten._kernels.products import Products
+from dask_schatten._storage.location import Location
+from dask_schatten._storage.rows import open_rows, streaming_layout
+
+
+def block_of(A, start=0):
+    return sparse_block(start, A.data, A.indices, A.indptr, A.shape[1], A.dtype)
+
+
+def check_products(m, n, width, dtype, seed):
+    random = np.random.default_rng(seed)
+    rows = np.sort(random.integers(m, size=random.integers(0, 5 * m)))  # unsorted columns, with repeats
+    data, columns = random.standard_normal(len(rows)).astype(dtype), random.integers(n, size=len(rows))
+    A = sp.csr_array((data, columns, np.searchsorted(rows, np.arange(m + 1))), shape=(m, n))
+    R, C = random.standard_normal((n, width)).astype(dtype), np.empty((m, width), dtype)
+    fused = Products(R, None, fused=True)
+    fused.multiply(block_of(A), C)
+    np.testing.assert_allclose(C, A @ R, atol=100 * np.finfo(dtype).eps)
+    expected = A.T.astype(float) @ C
+    np.testing.assert_allclose(fused.adjoint_product(), expected, atol=1e4 * np.finfo(dtype).eps)
+
+
+@given(
+    st.integers(1, 60),
+    st.integers(1, 60),
+    st.integers(1, 140),
+    st.sampled_from(["f4", "f8"]),
+    st.integers(0, 99),
+)
+def test_sparse_products_equal_scipy(m, n, width, dtype, seed):
+    check_products(m, n, width, dtype, seed)
+
+
+def test_kernels_on_a_cpu_without_vector_extensions(tmp_path):
+    script = "from test_kernels import check_products as c; c(50, 40, 48, 'f4', 1); c(50, 40, 8, 'f8', 1)"
+    environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=os.path.dirname(__file__),
+        env=os.environ | environment,
+        check=True,
+    )
+    assert list(tmp_path.rglob("*gather*.nbc"))
+
+
+def test_kernels_release_the_gil():
+    assert all(getattr(compiled, name).targetoptions["nogil"] for name in ("gather", "scatter", "inspect"))
+
+
+@given(st.integers(0, 2**40), st.integers(1, 199), st.sampled_from([16, 48, 128]))
+def test_the_sketch_is_the_same_dense_or_sparse_however_cut(start, cut, rows):
+    A, S = sp.random_array((200, 30), density=0.2, rng=0, format="csr"), GroupedSigns(rows, seed=3)
+    matrix = S.apply([dense_block(start, np.eye(200), A.dtype)], 200, A.dtype)[0].T
+    sketch, ones = S.apply([block_of(A[cut:], start + cut), block_of(A[:cut], start)], 30, A.dtype)
+    np.testing.assert_allclose(sketch.T, matrix @ A, atol=1e-12)
+    np.testing.assert_allclose(ones, matrix.sum(axis=1), atol=1e-12)
+    assert np.sum(matrix**2) == pytest.approx(200, rel=0.1)
+
+
+def report_blas_threads():
+    seen, multiply = set(), Products.multiply
+
+    def counts():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    def spy(*arguments):
+        seen.update(counts())
+        multiply(*arguments)
+
+    Products.multiply, before = spy, counts()
+    for _ in range(3):
+        ds.low_rank(np.random.default_rng(0).random((30_000, 200)), 3, method="sketch", eps=0.5)
+    assert (seen, counts()) == ({1}, before)
+
+
+@pytest.mark.skipif(CPU_COUNT < 2, reason="needs two cores")
+def test_blas_has_one_thread_in_tasks_and_is_restored():
+    script = "from test_kernels import report_blas_threads as r; r()"
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", script], cwd=os.path.dirname(__file__), env=environment, check=True)
+
+
+@given(
+    shape=st.lists(st.integers(1, 40), min_size=1, max_size=2),
+    chunks=st.tuples(st.integers(1, 50), st.integers(3, 50)),
+    dtype=st.sampled_from(["<f4", ">f8", "i2", ">u4", "?", "c8"]),
+    options=st.sampled_from(
+        [
+            {},
+            {"compressors": None},
+            {"zarr_format": 2},
+            {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+            {"serializer": zarr.codecs.BytesCodec(endian="big"), "fill_value": 1},
+        ]
+    ),
+    seed=st.integers(0, 99),
+)
+def test_streaming_equals_zarr(tmp_path_factory, shape, chunks, dtype, options, seed):
+    random, path = np.random.default_rng(seed), tmp_path_factory.mktemp("array")
+    array = zarr.create_array(
+        str(path), shape=tuple(shape), chunks=chunks[: len(shape)], dtype=dtype, **options
+    )
+    array[: shape[0] // 2] = random.integers(0, 99, (shape[0] // 2, *shape[1:]))  # the rest is missing
+    assert streaming_layout(array, Location.of(path)) is not None
+    cuts = np.sort(random.integers(0, shape[0] + 1, 4)).tolist()
+    with closing(open_rows(Location.of(path), strict=False)) as reader:
+        for start, stop in [cuts[:2], cuts[1:3], (cuts[3], shape[0]), (0, cuts[2]), cuts[1:3]]:
+            np.testing.assert_array_equal(reader.read(start, stop, Buffer()), array[start:stop])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"zarr_format": 2, "order": "F"},
+        {"filters": [zarr.codecs.TransposeCodec(order=(1, 0))]},
+        {"compressors": [zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()]},
+        {"shards": (8, 8)},
+    ],
+)
+def test_other_layouts_fall_back_to_zarr(tmp_path, options):
+    values = np.arange(90.0).reshape(10, 9)
+    array = zarr.create_array(str(tmp_path), data=values, chunks=(4, 4), **options)
+    assert streaming_layout(array, Location.of(tmp_path)) is None
+    np.testing.assert_array_equal(open_rows(Location.of(tmp_path), strict=True).read(1, 10), values[1:])

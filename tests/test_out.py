@@ -1,0 +1,108 @@
+"""What out= stores, and what it refuses to destroy."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import xarray
+import zarr
+from matrices import power_law, store_dense
+from oracle import assert_same_factors
+
+import dask_schatten as ds
+from dask_schatten._output import arrays
+from dask_schatten._passes import layout
+
+A = power_law()
+
+
+@pytest.fixture
+def out(tmp_path):
+    ds.low_rank(A, 4, p=np.inf, center=True, out=tmp_path / "out.zarr")
+    return tmp_path / "out.zarr"
+
+
+@pytest.mark.parametrize("chunk_bytes", [100, 1000, 2**22])
+@pytest.mark.parametrize("panel_bytes", [2**12, 2**25])
+def test_workers_write_y_whatever_its_chunks(
+    tmp_path, client, small_tasks, monkeypatch, chunk_bytes, panel_bytes
+):
+    M = A[:300]
+    expected = ds.low_rank(M, 4, eps=1e-5, method="sketch", sizes={"sketch_rows": 48})
+    monkeypatch.setattr(arrays, "_CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(layout, "_PANEL_BYTES", panel_bytes)  # the small one sends the panels through scratch
+    path = store_dense(tmp_path / "A", M, (37, 200))
+    result = ds.low_rank(path, 4, eps=1e-5, sizes={"sketch_rows": 48}, client=client, out=tmp_path / "out")
+    assert_same_factors(result, expected)
+    assert result.passes == expected.passes > 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["A", "out"]
+
+
+def test_it_opens_as_it_was_and_with_plain_zarr_and_xarray(out):
+    result, expected = ds.open_result(out), ds.low_rank(A, 4, p=np.inf, center=True)
+    assert_same_factors(result, expected)
+    assert result._summary() == expected._summary()
+    group = zarr.open_group(out, mode="r")
+    np.testing.assert_array_equal(group["Z"][...], result.Z)
+    assert group.attrs["dask-schatten"]["format_version"] == 1
+    json.loads((out / "zarr.json").read_text(), parse_constant=pytest.fail)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        dataset = xarray.open_zarr(out)
+    np.testing.assert_allclose(dataset.Y.dot(dataset.Z, dim="component"), expected.Y.compute() @ expected.Z.T)
+
+
+@pytest.mark.parametrize("chunk", ["Y/c/0/0", "Z/c/0/0", "singular_values/c/0", "mean/c/0"])
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_damage_is_detected(out, chunk, damage):
+    raw = bytearray((out / chunk).read_bytes())
+    raw[-10] ^= 4
+    (out / chunk).unlink() if damage == "missing" else (out / chunk).write_bytes(raw)
+    with pytest.raises(ds.SchattenError, match=damage):
+        ds.open_result(out).Y.compute()
+
+
+@pytest.mark.parametrize(
+    "change, match", [({"complete": False}, "not finished"), ({"format_version": 99}, "upgrade")]
+)
+def test_unfinished_and_future_stores_do_not_open(out, change, match):
+    root = json.loads((out / "zarr.json").read_text())
+    root["attributes"]["dask-schatten"].update(change)
+    (out / "zarr.json").write_text(json.dumps(root))
+    with pytest.raises(ds.SchattenError, match=match):
+        ds.open_result(out)
+
+
+def test_a_running_job_does_not_open(tmp_path):
+    stages = []
+
+    def look(stage, done, total):
+        with pytest.raises(ds.SchattenError, match="not finished"):
+            ds.open_result(tmp_path / "out")
+        stages.append(stage)
+
+    ds.low_rank(A, 4, out=tmp_path / "out", progress=look)
+    assert "writing Y" in stages
+
+
+def test_overwriting(out):
+    before = ds.open_result(out)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        ds.low_rank(A, 2, out=out)
+    with pytest.raises(ValueError, match="NaN"):
+        ds.low_rank(A * np.nan, 2, out=out, overwrite=True)
+    assert_same_factors(ds.open_result(out), before, 0)
+    assert ds.low_rank(A, 2, out=out, overwrite=True).k == ds.open_result(out).k == 2
+    with pytest.raises(ds.SchattenError, match="overwritten after it was opened"):
+        before.Y.compute()
+
+
+def test_overwrite_deletes_only_our_results(out, tmp_path):
+    (tmp_path / "file").write_text("thesis")
+    (out / "notes.txt").write_text("mine")
+    path = store_dense(tmp_path / "A.zarr", A)
+    before = sorted(tmp_path.rglob("*"))
+    for target in tmp_path / "file", out, path, tmp_path:
+        with pytest.raises(FileExistsError, match="never overwritten"):
+            ds.low_rank(path, 2, out=target, overwrite=True)
+    assert sorted(tmp_path.rglob("*")) == before
