@@ -55,7 +55,10 @@ class Judge:
         ]
 
     def excess(self, result, p):
-        Y, Z = result.Y.compute(scheduler="sync").astype(float), result.Z.astype(float)
+        return self.excess_of(result.Y.compute(scheduler="sync"), result.Z, p)
+
+    def excess_of(self, Y, Z, p):
+        Y, Z = Y.astype(float), Z.astype(float)
         key = hash((Y.tobytes(), Z.tobytes()))
         if key not in self.seen:
             self.seen[key] = self._values(*((Z, Y) if self.wide else (Y, Z)))

@@ -16,23 +16,19 @@ def _remembered(path, name, compute):
 
 
 class DenseJudge:
-    """Any p, from the eigenvalues of the residual's Gram matrix on the smaller side."""
+    """Any p, from the eigenvalues of the residual's Gram matrix."""
 
     def __init__(self, path):
-        self.array = zarr.open_array(path, mode="r")
-        self.wide = self.array.shape[0] < self.array.shape[1]
+        self.array = zarr.open_array(path, mode="r")[...]
         self.gram = _remembered(path, "gram", lambda: sum(block.T @ block for _, block in self._blocks()))
         self.values = np.sqrt(np.linalg.eigvalsh(self.gram).clip(min=0))[::-1]
 
     def _blocks(self):
-        chunk = self.array.chunks[self.wide]
-        step = chunk * -(-8000 // chunk)
-        for start in range(0, max(self.array.shape), step):
-            rows = slice(start, start + step)
-            yield rows, (self.array[:, rows].T if self.wide else self.array[rows]).astype(float)
+        for start in range(0, len(self.array), 500):
+            yield slice(start, start + 500), self.array[start : start + 500].astype(float)
 
     def excess(self, Y, Z, p):
-        Y, Z = (np.asarray(factor, float) for factor in ((Z, Y) if self.wide else (Y, Z)))
+        Y, Z = np.asarray(Y, float), np.asarray(Z, float)
         cross = sum(block.T @ Y[rows] for rows, block in self._blocks()) @ Z.T
         residual = np.sqrt(np.linalg.eigvalsh(self.gram - cross - cross.T + Z @ (Y.T @ Y) @ Z.T).clip(min=0))
         return np.linalg.norm(residual, p) / np.linalg.norm(self.values[Z.shape[1] :], p) - 1
@@ -41,22 +37,18 @@ class DenseJudge:
 class SparseJudge:
     """p = 2, from the Frobenius norm and the leading singular values to full accuracy."""
 
-    def __init__(self, path, k, center=False):
+    def __init__(self, path, k):
         self.A = A = load_sparse(path).astype(float)
-        self.mean = A.mean(axis=0) if center else np.zeros(A.shape[1])
-        self.total = A.data @ A.data - A.shape[0] * (self.mean @ self.mean)
-        n = A.shape[1]
-        gram = scipy.sparse.linalg.LinearOperator(
-            (n, n), lambda x: A.T @ (A @ x) - A.shape[0] * self.mean * (self.mean @ x), dtype=float
-        )
+        self.total, n = A.data @ A.data, A.shape[1]
+        gram = scipy.sparse.linalg.LinearOperator((n, n), lambda x: A.T @ (A @ x), dtype=float)
 
         def leading():
             return scipy.sparse.linalg.eigsh(gram, k, ncv=k + 80, tol=1e-9, return_eigenvectors=False)
 
-        self.optimum = self.total - _remembered(path, f"top{k}{'-centred' * center}", leading).sum()
+        self.optimum = self.total - _remembered(path, f"top{k}", leading).sum()
 
     def excess(self, Y, Z, p=2):
         assert p == 2
         Y, Z = np.asarray(Y, float), np.asarray(Z, float)
-        error = self.total - 2 * np.sum((self.A @ Z - self.mean @ Z) * Y) + np.sum((Y.T @ Y) * (Z.T @ Z))
+        error = self.total - 2 * np.sum((self.A @ Z) * Y) + np.sum((Y.T @ Y) * (Z.T @ Z))
         return np.sqrt(error / self.optimum) - 1

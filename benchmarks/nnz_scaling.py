@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import scipy.sparse as sp
-from marked import machine, publish
+from report import machine, publish
 
 import dask_schatten as ds
 
@@ -68,7 +68,12 @@ def main():
         f"`python benchmarks/nnz_scaling.py --rows {arguments.rows} --runs {arguments.runs}`: medians for "
         f"{COLUMNS:,} columns of float32 in memory, k = {K}, p = 1, eps = {EPS}, on {machine()}."
     )
-    publish("nnz", [heading, "", *(f"| {' | '.join(cells)} |" for cells in rows)], arguments.write)
+    publish(
+        "algorithm.md",
+        "nnz",
+        "\n".join([heading, "", *(f"| {' | '.join(cells)} |" for cells in rows)]),
+        arguments.write,
+    )
 
 
 if __name__ == "__main__":

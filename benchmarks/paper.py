@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 import scipy.sparse as sp
 import zoo
-from marked import machine, publish
+from report import machine, publish
 
 import dask_schatten as ds
 
@@ -118,7 +118,7 @@ def main():
         found, errors = table(name, A, arguments.runs, arguments.svd_runs)
         lines += ["", *found]
         far += [name] if (np.abs(errors / PUBLISHED[name] - 1) > 0.2).any() else []
-    publish("paper", lines, arguments.write)
+    publish("algorithm.md", "paper", "\n".join(lines), arguments.write)
     if far:
         raise SystemExit(f'"countsketch" is over 20% from the published errors on {" and ".join(far)}')
 

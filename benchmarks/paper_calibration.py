@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import scipy.sparse as sp
-from marked import publish
+from report import publish
 
 import dask_schatten as ds
 
@@ -77,7 +77,7 @@ def main():
         within = sum(error <= eps for found in errors.values() for error in found)
         cells = [p, eps, *sizes, f"{within}/{runs}", hardest, f"{np.median(errors[hardest]):.2g}"]
         lines.append(f"| {' | '.join(map(str, cells))} | {covered}/{runs} |")
-    publish("calibration", lines, arguments.write)
+    publish("algorithm.md", "calibration", "\n".join(lines), arguments.write)
 
 
 if __name__ == "__main__":

@@ -82,3 +82,28 @@ def load_sparse(path):
     if indptr[-1] < 2**31:
         indptr = indptr.astype(np.int32)  # or SciPy would widen the indices, which slows its products
     return sp.csr_array((data, indices, indptr), shape=tuple(group.attrs["shape"]))
+
+
+def repeated(path, times):
+    """The rows of a dense workload `times` over, as separate files, so that each is really read."""
+
+    def write(target):
+        source = zarr.open_array(path, mode="r")
+        count = source.shape[0] // source.chunks[0]
+        zarr.create_array(
+            target, shape=(source.shape[0] * times, source.shape[1]), chunks=source.chunks, dtype="f4"
+        )
+        for i in range(count * times):
+            shutil.copytree(f"{path}/c/{i % count}", f"{target}/c/{i}")
+
+    return _once(Path(path).parent, f"{Path(path).stem}-times-{times}", write)
+
+
+AWKWARD = {
+    "Sparse, 400,000 × 1,000,000": lambda folder: sparse(folder, 400_000, 1_000_000),
+    "Sparse, 400,000 rows of very uneven length, sorted": lambda folder: sparse(folder, 400_000, uneven=True),
+    "Dense, in 20,000 chunks": lambda folder: dense(folder, chunks=(10, 2000)),
+    "Dense, 2,000 × 400,000 in 2,000 × 8,000 chunks": lambda folder: dense(
+        folder, 2000, 400_000, (2000, 8000)
+    ),
+}

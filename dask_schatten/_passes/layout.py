@@ -19,6 +19,7 @@ _MIB = 2**20
 _TASK_BYTES = 256 * _MIB  # about a second of work: scheduling is negligible, and little is lost in a failure
 _GRAPH_TASK_BYTES = 64 * _MIB  # a Dask array's chunks are all in memory when their task starts
 _SMALLEST_TASK_BYTES = 8 * _MIB
+_PIECE_BYTES = 32 * _MIB
 _PANEL_BYTES = 32 * _MIB  # the most that one task's panel, or one worker's when out= has scratch, may take
 _DATA_PER_PARTIAL = 16
 _COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
@@ -68,7 +69,7 @@ def lay_out(
     slab_limit = min(
         256 * _MIB, max(4 * _MIB, (tight.memory_limit - tight.memory_used) // tight.threads // 12)
     )
-    piece_bytes = min(32 * _MIB, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
+    piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
     grain = Grain(piece_bytes, slab_limit, demand.panel_row, threads)
     tasks = _count_tasks(source, demand, grain, weight)
     fan_in = min(8, max(2, 64 * _MIB // max(1, demand.partial)))
@@ -126,7 +127,9 @@ def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> i
         wanted = weight / min(_GRAPH_TASK_BYTES, grain.slab_limit)
     else:
         wanted = weight / max(_TASK_BYTES, _DATA_PER_PARTIAL * demand.partial)
-    wanted = max(wanted, source.shape[0] * demand.panel_row / min(_PANEL_BYTES, grain.slab_limit))
+    # Every task makes a partial result, so where those are large, larger panels are the lesser cost.
+    panel_bytes = min(max(_PANEL_BYTES, 4 * demand.partial), grain.slab_limit)
+    wanted = max(wanted, source.shape[0] * demand.panel_row / panel_bytes)
     tasks = grain.threads * max(1, round(wanted / grain.threads))
     worthwhile = weight // max(_SMALLEST_TASK_BYTES, demand.partial // 2)
     return max(1, min(tasks, source.most_tasks(grain), max(worthwhile, math.ceil(wanted))))

@@ -31,7 +31,9 @@ def compressed(path, matrix=CSR, attributes=None, chunk=37, options=None, **arra
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"compressors": zarr.codecs.BloscCodec()}, {"shards": (148,)}], ids=str
+    "options",
+    [{}, {"compressors": zarr.codecs.BloscCodec()}, {"shards": (148,)}],
+    ids=lambda options: "-".join(options) or "default",
 )
 def test_chunks_that_ignore_rows(options, tmp_path, monkeypatch):
     monkeypatch.setattr(base, "SPARSE_SLAB_BYTES", 500)

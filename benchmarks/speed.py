@@ -1,0 +1,167 @@
+"""Time at equal error, beside the peers, and the other figures of docs/performance.md.
+
+python benchmarks/speed.py FOLDER [CASE ...] [--write]
+
+FOLDER keeps the generated matrices (25 GB) and each case's figures. Run nothing else meanwhile.
+"""
+
+import argparse
+import json
+import warnings
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import costs
+import dask.array as da
+import peers
+import report
+import workloads
+import zarr
+from costs import EPS, K, ours
+from harness import cluster, timed, watched
+from judges import DenseJudge, SparseJudge
+
+CONTENDING = 1.5  # peers within this factor of the fastest one are timed again, interleaved with us
+
+
+def _setting(candidate):
+    return ", ".join(f"{name}={value}" for name, value in candidate.keywords.items()) or "–"
+
+
+def _cheapest(name, ladders, path, excess, client, tried):
+    """The fastest setting that meets eps, climbing each ladder only until one does."""
+    met = []
+    for ladder in ladders:
+        for candidate in ladder:
+            try:
+                seconds, factors = timed(partial(candidate, path, K), client)
+            except Exception as error:
+                print(f"  {name} ({_setting(candidate)}) failed: {type(error).__name__}", flush=True)
+                continue
+            error = float(excess(*factors))
+            tried.append({"tool": name, "seconds": seconds, "excess": error})
+            print(f"  {name} ({_setting(candidate)}): {seconds:.2f} s, excess {error:.2g}", flush=True)
+            if error <= EPS:
+                met.append({"run": partial(candidate, path, K), "setting": _setting(candidate), **tried[-1]})
+                break
+    return min(met, key=lambda row: row["seconds"], default=None)
+
+
+def _read_once(path):
+    node = zarr.open(path, mode="r")
+    arrays = (
+        [node] if isinstance(node, zarr.Array) else [node[name] for name in ("data", "indices", "indptr")]
+    )
+    corners = [
+        da.from_zarr(a).map_blocks(lambda x: x.ravel()[:1].reshape([1] * x.ndim), dtype=a.dtype)
+        for a in arrays
+    ]
+    return da.compute(*corners)
+
+
+def race(path, p, judge, ladders, memory):
+    excess, tried = partial(judge.excess, p=p), []
+    with cluster(memory) as client:
+        ours(path, p)  # compiles the kernels; nothing else is carried over
+        with watched(client) as memory_seen:
+            *factors, passes = ours(path, p)
+        us = {
+            "tool": "dask-schatten",
+            "setting": f"defaults; {passes} passes",
+            "excess": float(excess(*factors)),
+        }
+        us["run"] = partial(ours, path, p)
+        found = {
+            name: _cheapest(name, ladder, path, excess, client, tried) for name, ladder in ladders.items()
+        }
+        rivals = sorted(filter(None, found.values()), key=lambda row: row["seconds"])
+        floor = {
+            "tool": "One read through zarr",
+            "setting": "–",
+            "excess": None,
+            "run": partial(_read_once, path),
+        }
+        close = [row for row in rivals if row["seconds"] <= CONTENDING * rivals[0]["seconds"]]
+        close += [row for row in rivals if row["tool"] == "dask svd_compressed" and row not in close]
+        rounds = [[timed(row["run"], client)[0] for row in (us, *close, floor)] for _ in range(3)]
+    for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
+        row.update(seconds=median(seconds), runs=3)
+    rows = [us, *sorted(rivals, key=lambda row: row["seconds"]), floor]
+    lines = [
+        (
+            row["tool"],
+            row["setting"],
+            "" if row["excess"] is None else f"{row['excess']:.1e}",
+            f"{row['seconds']:.2f}",
+            row.get("runs", 1),
+            f"{row['seconds'] / us['seconds']:.2f}",
+        )
+        for row in rows
+    ]
+    lines += [
+        (name, "failed, or never met eps", "", "", "", "") for name, row in found.items() if row is None
+    ]
+    text = report.table(["Tool", "Setting", "True excess", "Seconds", "Runs", "Time over ours"], lines)
+    text += f"\n\nOur run {costs.describe_memory(memory_seen)}."
+    return {"text": text, "points": [*tried, {name: us[name] for name in ("tool", "seconds", "excess")}]}
+
+
+def dense(folder, ladders=peers.DENSE, memory="8GB"):
+    return race(workloads.dense(folder), 1, DenseJudge(workloads.dense(folder)), ladders, memory)
+
+
+def sparse(folder):
+    return race(workloads.sparse(folder), 2, SparseJudge(workloads.sparse(folder), K), peers.SPARSE, "8GB")
+
+
+RACES = {"dense": dense, "tight": partial(dense, ladders=peers.OUT_OF_CORE, memory="600MB"), "sparse": sparse}
+CASES = RACES | {
+    name: getattr(costs, name) for name in ("kernel", "kos", "scaling", "rows", "shapes", "cold")
+}
+
+
+def plot(saved):
+    import matplotlib.pyplot as plt
+
+    titles = {"dense": "Dense, 8 GB a worker", "tight": "Dense, 600 MB a worker", "sparse": "Sparse"}
+    races = {title: saved[name]["points"] for name, title in titles.items() if name in saved}
+    figure, axes = plt.subplots(
+        1, len(races), figsize=(11, 4), sharey=True, squeeze=False, layout="constrained"
+    )
+    tools, marks = list(dict.fromkeys(point["tool"] for points in races.values() for point in points)), {}
+    for ax, (title, points) in zip(axes[0], races.items(), strict=True):
+        for point in points:
+            index = tools.index(point["tool"])
+            style = (
+                {"c": "k", "marker": "*", "s": 160}
+                if point["tool"] == "dask-schatten"
+                else {"c": f"C{index}"}
+            )
+            marks[point["tool"]] = ax.scatter(point["seconds"], max(point["excess"], 1e-6), **style)
+        ax.axhline(EPS, color="grey", linestyle="--")
+        ax.set(xscale="log", yscale="log", title=title, xlabel="seconds", xlim=(1, 150))
+    axes[0, 0].set_ylabel("true excess (dashed: eps; floored at 1e-6)")
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=4)
+    figure.savefig(report.DOCS / "performance.png", dpi=90)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md and its plot")
+    options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
+    warnings.filterwarnings("ignore", module="dask|distributed")
+    for name in options.cases or CASES:
+        figures = CASES[name](options.folder)
+        (options.folder / f"{name}.json").write_text(json.dumps(figures))
+        report.publish("performance.md", name, figures["text"], options.write)
+    saved = {file.stem: json.loads(file.read_text()) for file in options.folder.glob("*.json")}
+    if options.write and saved.keys() & RACES:
+        plot(saved)
+
+
+if __name__ == "__main__":
+    main()
