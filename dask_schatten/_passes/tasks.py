@@ -118,6 +118,7 @@ def _blocks(ticket: Ticket, span: Span, inputs: Sequence[Any], cache: bool) -> I
             if shelf is not None and keep:
                 shelf.pieces[start] = kept
     finally:
+        shelf = kept = None  # a traceback keeps this frame, and must not keep the blocks
         if reader is not None:
             reader.close()
 

@@ -179,12 +179,12 @@ class Rig(Processes):
             path.unlink(missing_ok=True)
 
     def await_idle(self):
-        """Until no task, result or shelf of any job is left."""
+        """Until no task, result or kept block of any job is left."""
 
         def held(dask_worker):
             from dask_schatten._passes import shelf
 
-            return len(dask_worker.data) + len(shelf._shelves) + len(shelf._running)
+            return len(dask_worker.data) + sum(len(s.pieces) for s in shelf._shelves.values()) + len(shelf._running)
 
         def known(dask_scheduler):
             return len(dask_scheduler.tasks)
