@@ -25,6 +25,7 @@ _DATA_PER_PARTIAL = 16
 _COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
 _LIBRARY_BYTES = 90 * _MIB  # zarr, SciPy and BLAS buffers, and the allocator's slack
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
+_PANELS_UP_TO = 0.8
 _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
 
 
@@ -100,10 +101,12 @@ def lay_out(
         )
 
     spare = max(0, int(_CACHE_UP_TO * tight.memory_limit) - needed)
-    panels = 0 if use_scratch else min(spare, demand.panels * panel)
+    # Panels save a whole pass for few bytes, so they may go higher than blocks.
+    panel_spare = max(0, int(_PANELS_UP_TO * tight.memory_limit) - needed)
+    panels = 0 if use_scratch else min(panel_spare, demand.panels * panel)
     # An uneven split leaves a worker up to a task more than its share, and pieces are booked with their panels.
     own = math.ceil(weight * min(1.0, share * 1.1 + 1 / tasks / 4))
-    room = min(spare - panels, own) if source.cacheable and demand.passes > 1 else 0
+    room = min(max(0, spare - panels), own) if source.cacheable and demand.passes > 1 else 0
     cached = min(1.0, room / (weight * share))
     room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
     peak = needed + panels + room * source.nbytes // weight
