@@ -184,7 +184,11 @@ class Rig(Processes):
         def held(dask_worker):
             from dask_schatten._passes import shelf
 
-            return len(dask_worker.data) + sum(len(s.pieces) for s in shelf._shelves.values()) + len(shelf._running)
+            return (
+                len(dask_worker.data)
+                + sum(len(s.pieces) for s in shelf._shelves.values())
+                + len(shelf._running)
+            )
 
         def known(dask_scheduler):
             return len(dask_scheduler.tasks)
