@@ -10,6 +10,7 @@ from .._errors import InputError, MissingPathError
 from .._result import Result
 from .._storage import files
 from . import format
+from .publish import set_aside
 from .status import job_status
 from .workspace import output_location, unpublished
 
@@ -19,7 +20,8 @@ def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, A
     location = output_location(path, storage_options)
     mark = format.read_mark(location)
     if not (mark and mark.get("complete")) and (staged := unpublished(location)) is not None:
-        location, mark = staged, format.read_mark(staged)
+        location = set_aside(staged) if format.is_complete(set_aside(staged)) else staged
+        mark = format.read_mark(location)
     if mark and mark.get("complete") is True:
         try:
             return format.load(location, mark)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from .._errors import OutputExistsError, StorageError
 from .._storage import files
@@ -30,43 +31,51 @@ def check_replaceable(out: Location, overwrite: bool) -> None:
         )
 
 
+def set_aside(staged: Location) -> Location:
+    """Where the earlier result stays, whole, while `staged` takes its place."""
+    return replace(staged, member=f"{staged.member}.previous")
+
+
 def publish(staged: Location, out: Location, check_owner: Callable[[], None]) -> None:
-    """If this is interrupted after `out` was touched, `staged` is still whole and `open_result` finds it."""
+    """If this is interrupted after `out` was touched, both results are whole in the work folder."""
     check_owner()
     if out.local:
-        with_retries(lambda: _rename(staged.path, out.path), "write", out)
-    else:
-        _copy(staged, out, check_owner)
+        with_retries(lambda: _rename(staged, out.path), "write", out)
+        return
+    # Object stores cannot rename, so they copy on the server.
+    if format.is_complete(out):
+        _copy(out, set_aside(staged), check_owner)
+    _copy(staged, out, check_owner)
 
 
-def _rename(staged: str, out: str) -> None:
-    previous = f"{staged}.previous"
+def _rename(staged: Location, out: str) -> None:
+    previous = set_aside(staged).path
     if os.path.lexists(out):
         os.rename(out, previous)
     try:
-        os.rename(staged, out)
+        os.rename(staged.path, out)
     except BaseException:
         if os.path.lexists(previous) and not os.path.lexists(out):
             os.rename(previous, out)
         raise
 
 
-def _copy(staged: Location, out: Location, check_owner: Callable[[], None]) -> None:
-    """Object stores cannot rename: mark `out` unfinished, copy on the server, and write the root last."""
-    (fs, source), (_, target) = staged.filesystem(), out.filesystem()
-    names = [name.removeprefix(source) for name in with_retries(lambda: fs.find(source), "list", staged)]
+def _copy(result: Location, to: Location, check_owner: Callable[[], None]) -> None:
+    """Mark the target unfinished, empty it, fill it, and write its root last."""
+    (fs, source), (_, target) = result.filesystem(), to.filesystem()
+    names = [name.removeprefix(source) for name in with_retries(lambda: fs.find(source), "list", result)]
     check_owner()
     if "/zarr.json" not in names:
-        raise StorageError(f"the finished result in {staged} is gone; run again with resume=True")
+        raise StorageError(f"the finished result in {result} is gone; run again with resume=True")
     names.remove("/zarr.json")
 
     def copy(name: str) -> None:
-        with_retries(lambda: fs.cp_file(source + name, target + name), "write", out)
+        with_retries(lambda: fs.cp_file(source + name, target + name), "write", to)
 
-    format.write_mark(out)
-    for member in set(files.children(out) or []) & (format.MEMBERS - {"zarr.json"}):
+    format.write_mark(to)
+    for member in set(files.children(to) or []) & (format.MEMBERS - {"zarr.json"}):
         check_owner()
-        files.remove(out / member)
+        files.remove(to / member)
     with ThreadPoolExecutor(16) as pool:
         for first in range(0, len(names), 256):
             check_owner()

@@ -29,7 +29,7 @@ from .._storage.location import Location
 from .._storage.retry import with_retries
 from . import format, status
 from .journal import PassJournal
-from .publish import check_replaceable, publish
+from .publish import check_replaceable, publish, set_aside
 from .status import job_status, run_folder, work_folder
 
 FORMAT_VERSION = 1
@@ -255,6 +255,7 @@ class Workspace:
             files.remove(self.journal.scratch)
             if not awaits_publication:
                 files.remove(self.staged)
+                files.remove(set_aside(self.staged))
         stopped = isinstance(error, status.JobStopped) or not isinstance(error, Exception)
         cause = str(error) if isinstance(error, SchattenError) else type(error).__name__
         self._status.update(state="stopped" if stopped else "failed", error=cause)

@@ -135,14 +135,15 @@ def test_a_store_that_fails_for_good_leaves_the_earlier_result(rig, s3, bucket, 
 @pytest.mark.parametrize(
     ("pattern", "after"),
     [
+        ("PUT .*result.previous/Y/c", 0),
         ("PUT .*out.zarr/zarr.json", 0),
         ("DELETE .*out.zarr/", 2),
         ("PUT .*out.zarr/Y/c", 0),
         ("PUT .*out.zarr/zarr.json", 1),
     ],
-    ids=["first mark", "clearing", "copying", "last mark"],
+    ids=["setting aside", "first mark", "clearing", "copying", "last mark"],
 )
-def test_a_whole_result_is_readable_however_publication_fails(s3, bucket, A, undisturbed, pattern, after):
+def test_the_earlier_result_is_intact_however_publication_fails(s3, bucket, A, undisturbed, pattern, after):
     out = f"{bucket}/out.zarr"
     earlier = ds.low_rank(A, 2)
     ds.low_rank(A, 2, out=out)
@@ -150,8 +151,7 @@ def test_a_whole_result_is_readable_however_publication_fails(s3, bucket, A, und
     with pytest.raises(StorageError, match="Injected fault"):
         ds.low_rank(A, **JOB, out=out, overwrite=True)
     s3.heal()
-    untouched = pattern.endswith("zarr.json") and not after
-    assert_same_factors(ds.open_result(out), earlier if untouched else undisturbed)
+    assert_same_factors(ds.open_result(out), earlier)
     assert_same_factors(ds.low_rank(A, **JOB, out=out, overwrite=True, resume=True), undisturbed)
     assert not s3.fs.find(f"{out}.partial")
 
