@@ -72,7 +72,7 @@ def kos(folder):
     judge, result = Judge(A), ds.low_rank(A, zoo.K)
     error, settings = judge.excess(result, 1), []
     for n_iter in 1, 2, 3:
-        for oversamples in 5, 10, 20, 30, 50:
+        for oversamples in 0, 2, 5, 10, 20, 30, 50:
             run = partial(peers.scikit_learn, A, zoo.K, n_iter=n_iter, n_oversamples=oversamples)
             if (theirs := judge.excess_of(*run(), 1)) <= error:
                 settings.append((run, theirs))

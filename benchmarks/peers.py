@@ -70,8 +70,8 @@ def on_dask(persist):
         return _ladder(svd_compressed, "n_oversamples", oversamples, **fixed)
 
     ladders = [
-        compressed(1, (20, 30, 50), "power"),
-        compressed(1, (20, 30, 50), "QR"),
+        compressed(1, (10, 20, 30, 50), "power"),
+        compressed(1, (10, 20, 30, 50), "QR"),
         compressed(2, (10, 30), "QR"),
     ]
     return {"dask svd_compressed": ladders, "Gram matrix on Dask": [[partial(gram, persist=persist)]]}
@@ -81,7 +81,10 @@ DENSE = {
     **on_dask(persist=True),
     "dask svd": [[partial(dask_svd)]],
     "dask-ml": [_ladder(dask_ml, "n_iter", (1, 2, 3))],
-    "scikit-learn": [_ladder(scikit_learn, "n_oversamples", (10, 20, 30, 50), n_iter=1)],
+    "scikit-learn": [
+        _ladder(scikit_learn, "n_oversamples", (10, 15, 20, 30, 50), n_iter=1),
+        _ladder(scikit_learn, "n_oversamples", (4, 10), n_iter=2),
+    ],
     "SciPy ARPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01))],
     "SciPy PROPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01), solver="propack")],
 }

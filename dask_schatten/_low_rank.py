@@ -17,6 +17,7 @@ from ._arguments import flag
 from ._errors import ConvergenceWarning, InputError
 from ._json import jsonable
 from ._kernels.frame import Frame
+from ._kernels.threads import single_threaded_blas
 from ._losses import Loss, describe_loss
 from ._methods.problem import Solution
 from ._passes import tall
@@ -32,6 +33,9 @@ from ._sources.labels import Labels
 
 if TYPE_CHECKING:
     from ._output.workspace import Workspace
+
+# Threads do not speed up a smaller solve, and after it they spin on the cores that workers need.
+_SMALL_SOLVE_BYTES = 2**26
 
 
 def low_rank(
@@ -138,9 +142,12 @@ def _run(
 ) -> tuple[Result, str | None]:
     """`source` is the matrix as the user sees it; the job has only its kept columns."""
     labels = source.labels and source.labels.settled()
-    with running(
-        job.source, backend, job.layout, progress, workspace.journal if workspace else None
-    ) as runner:
+    journal = workspace.journal if workspace else None
+    small = max(job.demand.driver, job.demand.driver_later) < _SMALL_SOLVE_BYTES
+    with (
+        running(job.source, backend, job.layout, progress, journal) as runner,
+        single_threaded_blas() if small else nullcontext(),
+    ):
         A = Matrix(runner, job.center, job.scale)
         solution = job.method.solve(A, job.problem, job.sizes)
         complaint = _complaint(job, solution, A)

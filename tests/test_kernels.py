@@ -13,13 +13,16 @@ import zarr
 from dask.system import CPU_COUNT
 from hypothesis import given
 from hypothesis import strategies as st
+from matrices import power_law
+from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._kernels import compiled
 from dask_schatten._kernels.arrays import Buffer
-from dask_schatten._kernels.blocks import dense_block, sparse_block
+from dask_schatten._kernels.blocks import Rows, dense_block, sparse_block
 from dask_schatten._kernels.embeddings import GroupedSigns
 from dask_schatten._kernels.products import Products
+from dask_schatten._passes import layout
 from dask_schatten._storage.location import Location
 from dask_schatten._storage.rows import open_rows, streaming_layout
 
@@ -52,6 +55,45 @@ def test_sparse_products_equal_scipy(m, n, width, dtype, seed):
     check_products(m, n, width, dtype, seed)
 
 
+def check_dense_products(m, n, width, dtype, seed):
+    random = np.random.default_rng(seed)
+    A, R, offset = (random.standard_normal(shape).astype(dtype) for shape in ((m, n), (n, width), width))
+    fused, C, eps = (
+        Products(R, offset, fused=True, compiled=True),
+        np.full((m, width), np.nan, dtype),
+        np.finfo(dtype).eps,
+    )
+    for rows in slice(0, m // 3), slice(m // 3, m):
+        if len(A[rows]):
+            fused.multiply(dense_block(0, A[rows], A.dtype), C[rows])
+    np.testing.assert_allclose(C, A.astype(float) @ R - offset, rtol=0, atol=8 * eps * (n + 1))
+    np.testing.assert_allclose(
+        fused.adjoint_product(), A.T.astype(float) @ C, rtol=0, atol=16 * eps * m * (n + 1) ** 0.5
+    )
+
+
+@given(
+    st.integers(1, 400),
+    st.integers(1, 40) | st.integers(1020, 1030),
+    st.integers(1, 140),
+    st.sampled_from(["f4", "f8"]),
+    st.integers(0, 99),
+)
+def test_dense_products_equal_numpy(m, n, width, dtype, seed):
+    check_dense_products(m, n, width, dtype, seed)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+def test_large_dense_jobs_use_the_compiled_loops_and_get_the_same_factors(monkeypatch, dtype):
+    A, options, calls = power_law().astype(dtype) + 3, {"method": "sketch", "center": True, "eps": 1e-3}, []
+    expected, scatter = ds.low_rank(A, 4, **options), compiled.dense_scatter
+    monkeypatch.setattr(layout, "_COMPILE_ABOVE", 0)
+    monkeypatch.setattr(compiled, "suits_dense", lambda: True)
+    monkeypatch.setattr(compiled, "dense_scatter", lambda *arguments: calls.append(1) or scatter(*arguments))
+    assert_same_factors(ds.low_rank(A, 4, **options), expected, 1e-5 if dtype == "f4" else 1e-8)
+    assert bool(calls) == (dtype != "c16")
+
+
 def test_kernels_on_a_cpu_without_vector_extensions(tmp_path):
     script = "from test_kernels import check_products as c; c(50, 40, 48, 'f4', 1); c(50, 40, 8, 'f8', 1)"
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
@@ -65,14 +107,19 @@ def test_kernels_on_a_cpu_without_vector_extensions(tmp_path):
 
 
 def test_kernels_release_the_gil():
-    assert all(getattr(compiled, name).targetoptions["nogil"] for name in ("gather", "scatter", "inspect"))
+    names = "gather", "scatter", "inspect", "dense_times", "dense_scatter"
+    assert all(getattr(compiled, name).targetoptions["nogil"] for name in names)
 
 
 @given(st.integers(0, 2**40), st.integers(1, 199), st.sampled_from([16, 48, 128]))
 def test_the_sketch_is_the_same_dense_or_sparse_however_cut(start, cut, rows):
     A, S = sp.random_array((200, 30), density=0.2, rng=0, format="csr"), GroupedSigns(rows, seed=3)
-    matrix = S.apply([dense_block(start, np.eye(200), A.dtype)], 200, A.dtype)[0].T
-    sketch, ones = S.apply([block_of(A[cut:], start + cut), block_of(A[:cut], start)], 30, A.dtype)
+    matrix = S.apply([dense_block(start, np.eye(200), A.dtype)], Rows(0, 0, 200, A.dtype))[0].T
+    sketch, ones = S.apply(
+        [block_of(A[cut:], start + cut), block_of(A[:cut], start)], Rows(0, 0, 30, A.dtype)
+    )
+    dense, _ = S.apply([dense_block(start, A.toarray(), A.dtype)], Rows(0, 0, 30, A.dtype, compiled=True))
+    np.testing.assert_allclose(dense, sketch, atol=1e-12)
     np.testing.assert_allclose(sketch.T, matrix @ A, atol=1e-12)
     np.testing.assert_allclose(ones, matrix.sum(axis=1), atol=1e-12)
     assert np.sum(matrix**2) == pytest.approx(200, rel=0.1)

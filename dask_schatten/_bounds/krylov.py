@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.arrays import adjoint
-from .._kernels.linalg import thin_qr
+from .._kernels.linalg import thin_qr, times
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Krylov:
         room = len(Q) - Q.shape[1]
         if not room or not noise.all():
             return H[:, :0], np.zeros((0, H.shape[1]))
-        fresh, R = thin_qr(H)
+        fresh, R = thin_qr(H, tilt=self._precision / 1e4)
         U, values, _ = np.linalg.svd(R / noise)
         count = min(room, int((values > 1).sum()))
         if count < len(values):
@@ -86,7 +86,8 @@ class Krylov:
         # One projection leaves a tilt toward Q that grows with each block. It is harmless only in the
         # first, and only when the products were in single precision.
         if count and (self.known or values[count - 1] * self._precision**2 < 100 * np.finfo(float).eps):
-            fresh, again = thin_qr(fresh - Q @ (adjoint(Q) @ fresh))
+            fresh -= times(Q, adjoint(Q) @ fresh)
+            fresh, again = thin_qr(fresh)
             R = again @ R
         return fresh, R
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 
-_ALIGNMENT = 64
+_LINE, _HUGE_PAGE = 64, 2**21
 
 
 def working_dtype(stored: Any) -> np.dtype:
@@ -29,12 +30,25 @@ def wide_dtype(dtype: Any) -> np.dtype:
     return np.result_type(dtype, np.float64)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that a panel row touches as few lines as it can."""
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    skip = -raw.ctypes.data % _ALIGNMENT
+    alignment = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else _LINE
+    padding = -size % alignment  # the last page can be huge only if all of it is ours
+    raw = allocate(size + alignment + (padding if 16 * padding <= size else 0), np.uint8)
+    skip = -raw.ctypes.data % alignment
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a cache line or, if large, on a huge page.
+
+    A panel's row then touches as few lines as it can, and a kept block costs few page faults.
+    """
+    return _aligned(np.empty, shape, dtype)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return _aligned(np.zeros, shape, dtype)
 
 
 def adjoint(X: np.ndarray) -> np.ndarray:
@@ -67,5 +81,5 @@ class Buffer:
     def take(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size > len(self._bytes):
-            self._bytes = np.empty(size + size // 16, np.uint8)
+            self._bytes = aligned_empty((size + size // 32,), np.uint8)
         return self._bytes[:size].view(dtype).reshape(shape)

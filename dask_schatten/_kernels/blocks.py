@@ -43,6 +43,19 @@ class DenseBlock:
         out = buffer.take(self.shape, self.values.dtype)
         return DenseBlock(self.start, np.subtract(self.values, shift, out=out))
 
+    def gather(self, panel: np.ndarray, out: np.ndarray, column: int) -> None:
+        """out[:, column:] = block @ panel by the compiled loops, whose panels are real and whole cache lines wide."""
+        from . import compiled
+
+        out[:, column : column + panel.shape[1]] = 0
+        compiled.dense_times(self.values, panel, out, column)
+
+    def scatter(self, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
+        """panel += block[rows].T @ weights[rows, column:], likewise."""
+        from . import compiled
+
+        compiled.dense_scatter(self.values, rows, panel, weights, column)
+
     def tiles(self, at_least: int = 1) -> Iterator[np.ndarray]:
         """The rows as dense double-precision arrays of bounded size."""
         step = max(at_least, _TILE_BYTES // (8 * self.shape[1]))
@@ -99,6 +112,17 @@ class SparseBlock:
         indices, indptr = moved.indices.astype(np.int32), moved.indptr.astype(np.int64)
         return SparseBlock(self.start, moved.data, indices, indptr, self.columns)
 
+    def gather(self, panel: np.ndarray, out: np.ndarray, column: int) -> None:
+        from . import compiled
+
+        compiled.gather(self.values, self.indices, self.indptr, panel, out, column, (0,) * panel.shape[1])
+
+    def scatter(self, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
+        from . import compiled
+
+        lanes = (0,) * panel.shape[1]
+        compiled.scatter(self.values, self.indices, self.indptr, rows, panel, weights, column, lanes)
+
     def tiles(self, at_least: int = 1) -> Iterator[np.ndarray]:
         """A few rows at a time made dense, for the QR factorisation that Gram matrices cannot replace."""
         matrix = self.astype(wide_dtype(self.values.dtype)).matrix()
@@ -122,6 +146,17 @@ class SparseBlock:
 
 
 Block = DenseBlock | SparseBlock
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that one task covers."""
+
+    start: int
+    stop: int
+    columns: int
+    dtype: np.dtype
+    compiled: bool = False  # whether dense blocks go to the compiled loops rather than to BLAS
 
 
 def dense_block(start: int, values: Any, dtype: np.dtype) -> DenseBlock:

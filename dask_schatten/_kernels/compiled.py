@@ -1,10 +1,12 @@
-"""Compiled loops over CSR arrays. They release the GIL and check no bounds: validate first."""
+"""Compiled loops over CSR arrays and dense rows. They release the GIL and check no bounds: validate first."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding
 import numba
 import numpy as np
 
@@ -13,6 +15,13 @@ from . import simd
 # numba supplies an intrinsic's first argument, which a type checker cannot know.
 gather_row: Any = simd.gather_row
 scatter_row: Any = simd.scatter_row
+add_tile: Any = simd.add_tile
+prefetch: Any = simd.prefetch
+
+_LINE = simd.LINE_BYTES
+_SIX, _ONE = (0,) * 6, (0,)  # rows of a dense tile; six lines fill twelve of AVX2's sixteen registers
+_DEPTH_BYTES = 4096  # of a dense row, multiplied at once; the panel's rows for them stay in the L2 cache
+_RUN = 96  # dense rows summed at once; their weights stay in the L1 cache
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +44,8 @@ def gather(
 ) -> None:
     """out[:, column : column + len(lanes)] = A @ panel."""
     for i in range(len(indptr) - 1):
-        gather_row(data, indices, indptr[i], indptr[i + 1], panel, out, i * out.shape[1] + column, lanes)
+        stop = indptr[i + 1]
+        gather_row(data, indices, indptr[i], stop, stop, panel, out, i * out.shape[1] + column, lanes)
 
 
 @_kernel
@@ -50,9 +60,72 @@ def scatter(
     lanes: tuple[int, ...],
 ) -> None:
     """panel += A[rows].T @ weights[rows, column : column + len(lanes)]."""
-    stride = weights.shape[1]
-    for i in rows:
-        scatter_row(data, indices, indptr[i], indptr[i + 1], panel, weights, i * stride + column, lanes)
+    stride, last = weights.shape[1], len(rows) - 1
+    for r, i in enumerate(rows):
+        following, later = rows[min(r + 1, last)], rows[min(r + 2, last)]
+        if later > i + 2:  # the CPU foresees only consecutive rows
+            prefetch(weights, later * stride + column)
+            for t in range(indptr[later], min(indptr[later + 1], indptr[later] + 256), 16):
+                prefetch(data, t)
+                prefetch(indices, t)
+        first, stop = indptr[i], indptr[i + 1]
+        scatter_row(data, indices, first, stop, indptr[following], panel, weights, i * stride + column, lanes)
+
+
+@functools.cache
+def suits_dense() -> bool:
+    """Whether this is the kind of CPU, AVX2 without AVX-512, on which the dense loops beat BLAS."""
+    try:
+        features = llvmlite.binding.get_host_cpu_features()
+    except RuntimeError:
+        return False
+    return bool(features.get("avx2") and features.get("fma") and not features.get("avx512f"))
+
+
+@_kernel
+def dense_times(A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int) -> None:
+    """out[:, column : column + panel.shape[1]] += A @ panel, for a panel of whole cache lines.
+
+    BLAS would first copy A into its own layout, which is a third of the work when the panel is narrow.
+    """
+    (m, n), width, stride = A.shape, panel.shape[1], out.shape[1]
+    line, depth = _LINE // A.itemsize, _DEPTH_BYTES // A.itemsize
+    for j in range(0, n, depth):
+        count = min(depth, n - j)
+        for i in range(0, m - 5, 6):
+            for c in range(0, width, line):
+                x, y, o = (i * n + j, n, 1), (j * width + c, width), (i * stride + column + c, stride)
+                add_tile(A, x, panel, y, out, o, count, ((i + 6 + c // line) * n + j, 1), _SIX)
+        for i in range(m - m % 6, m):
+            for c in range(0, width, line):
+                x, y, o = (i * n + j, n, 1), (j * width + c, width), (i * stride + column + c, stride)
+                add_tile(A, x, panel, y, out, o, count, (0, 0), _ONE)
+
+
+@_kernel
+def dense_scatter(
+    A: np.ndarray, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int
+) -> None:
+    """panel += A[rows].T @ weights[rows, column : column + panel.shape[1]], likewise, for rising `rows`."""
+    for first in range(0, len(rows), _RUN):
+        run = rows[first : first + _RUN]
+        if run[-1] - run[0] == len(run) - 1:  # consecutive rows are a sixth faster without the list
+            _scatter_run(A[run[0] :], len(run), panel, weights[run[0] :], column)
+        else:
+            _scatter_run(A, run, panel, weights, column)
+
+
+@_kernel
+def _scatter_run(A: np.ndarray, run: Any, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
+    n, width, stride, line = A.shape[1], panel.shape[1], weights.shape[1], _LINE // A.itemsize
+    for j in range(0, n - 5, 6):
+        for c in range(0, width, line):
+            y, o = (column + c, stride), (j * width + c, width)
+            add_tile(A, (j, 1, n), weights, y, panel, o, run, (j + 2 * line, n), _SIX)
+    for j in range(n - n % 6, n):
+        for c in range(0, width, line):
+            y, o = (column + c, stride), (j * width + c, width)
+            add_tile(A, (j, 1, n), weights, y, panel, o, run, (0, 0), _ONE)
 
 
 @_kernel

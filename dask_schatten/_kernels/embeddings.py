@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Buffer, aligned_zeros
-from .blocks import Block, DenseBlock
+from .arrays import Buffer, aligned_empty, aligned_zeros
+from .blocks import Block, DenseBlock, Rows
 from .hashing import hashed
 
 GROUP = 16  # float32 values in a cache line
@@ -21,7 +22,7 @@ class Embedding(Protocol):
     @property
     def rows(self) -> int: ...
 
-    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The blocks' share of (SA)ᵀ, which is n×rows, and of S·1, which centring needs."""
 
 
@@ -49,24 +50,31 @@ class GroupedSigns:
         signs *= _WEIGHT
         return group.astype(np.uint16), signs
 
-    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        groups = self.rows // GROUP
+    def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        groups, n, dtype = self.rows // GROUP, rows.columns, rows.dtype
         sums, ones, buffer = aligned_zeros((groups, n, GROUP), dtype), np.zeros((groups, GROUP)), Buffer()
         for block in blocks:
             group, signs = self.draw(block.start, block.shape[0], dtype)
-            order = np.argsort(group, kind="stable")
-            ends = np.cumsum(np.bincount(group, minlength=groups))
-            for g, members in enumerate(np.split(order, ends[:-1])):
-                if len(members):
-                    own = signs.take(members, axis=0)
-                    ones[g] += (np.ones(len(own), dtype) @ own).real
-                    _add_group(block, members, signs, own, sums[g], buffer)
-        return np.ascontiguousarray(sums.transpose(1, 0, 2)).reshape(n, self.rows), ones.reshape(-1)
+            order, count = np.argsort(group, kind="stable"), len(group)
+            bounds = np.concatenate([[0], np.cumsum(np.bincount(group, minlength=groups))])
+            ones += sp.csr_array((np.ones(count, dtype), order, bounds), (groups, count)).dot(signs).real
+            for g, (first, stop) in enumerate(pairwise(bounds.tolist())):
+                if first == stop:
+                    continue
+                if dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock)):
+                    block.scatter(order[first:stop], sums[g], signs, 0)
+                else:
+                    _add_with_library(block, order[first:stop], signs, sums[g], buffer)
+        # A group's 16 numbers move as one item, which is several times faster.
+        sketch, item = aligned_empty((n, self.rows), dtype), f"V{GROUP * dtype.itemsize}"
+        sketch.view(item)[...] = sums.view(item)[:, :, 0].T
+        return sketch, ones.reshape(-1)
 
 
-def _add_group(
-    block: Block, members: np.ndarray, signs: np.ndarray, own: np.ndarray, sums: np.ndarray, buffer: Buffer
+def _add_with_library(
+    block: Block, members: np.ndarray, signs: np.ndarray, sums: np.ndarray, buffer: Buffer
 ) -> None:
+    own = signs.take(members, axis=0)
     if isinstance(block, DenseBlock):
         from scipy.linalg.blas import get_blas_funcs
 
@@ -75,12 +83,8 @@ def _add_group(
         # Adding in place matters for wide rows, where the sums are as large as the tile.
         gemm = get_blas_funcs("gemm", (sums,))
         gemm(1.0, own.T, tile.T, beta=1.0, c=sums.T, trans_b=1, overwrite_c=True)
-    elif sums.dtype.kind == "c":
-        sums += block.matrix()[members].T @ own
     else:
-        from . import compiled
-
-        compiled.scatter(block.values, block.indices, block.indptr, members, sums, signs, 0, (0,) * GROUP)
+        sums += block.matrix()[members].T @ own
 
 
 @dataclass(frozen=True)
@@ -98,8 +102,8 @@ class CountSketch:
         buckets = ((bits >> np.uint64(1)) % np.uint64(self.rows)).astype(np.int64)
         return sp.csc_array((signs, buckets, np.arange(count + 1)), shape=(self.rows, count))
 
-    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        return _apply_matrix(self, blocks, n, dtype)
+    def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return _apply_matrix(self, blocks, rows.columns, rows.dtype)
 
 
 @dataclass(frozen=True)
@@ -111,8 +115,8 @@ class Identity:
     def matrix(self, start: int, count: int, dtype: np.dtype) -> sp.csc_array:
         return sp.eye_array(self.rows, count, k=-start, dtype=dtype, format="csc")
 
-    def apply(self, blocks: Iterable[Block], n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        return _apply_matrix(self, blocks, n, dtype)
+    def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        return _apply_matrix(self, blocks, rows.columns, rows.dtype)
 
 
 def _apply_matrix(

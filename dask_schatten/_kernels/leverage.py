@@ -16,11 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import adjoint, wide_dtype
-from .blocks import Block
+from .blocks import Block, Rows
 from .frame import Frame
 from .hashing import hashed
 from .samples import Sample
-from .sweeps import Partial, Rows, Sweep
+from .sweeps import Partial, Sweep
 
 PROBES = 16  # random directions that estimate a score, to about a third of its value
 HALVING = "halving"  # the uniform sample at a rate holds the rows whose number in this stream is below it

@@ -25,8 +25,16 @@ def gram(X: np.ndarray) -> np.ndarray:
     return result
 
 
-def thin_qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """X = QR by Cholesky where the column-scaled X is well conditioned, else by Householder."""
+def times(X: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """X @ M stored by columns, as the Krylov basis is: a transposing copy costs as much as the product."""
+    return (M.T @ X.T).T
+
+
+def thin_qr(X: np.ndarray, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """X = QR by Cholesky where the column-scaled X is well conditioned, else by Householder.
+
+    Q is orthonormal to within `tilt`, or to rounding.
+    """
     G = gram(X)
     norms = np.sqrt(G.diagonal().real)
     if norms.min() > 0:
@@ -34,11 +42,11 @@ def thin_qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.linalg.eigvalsh(G)
         if values[0] > 1e-10 * values[-1]:
             R = adjoint(np.linalg.cholesky(G))
-            Q, R = X @ (np.linalg.inv(R) / norms[:, None]), R * norms
-            if values[0] > 1e-2 * values[-1]:
+            Q, R = times(X, np.linalg.inv(R) / norms[:, None]), R * norms
+            if values[0] * max(100, tilt / np.finfo(float).eps) > values[-1]:
                 return Q, R
             again = adjoint(np.linalg.cholesky(gram(Q)))
-            return Q @ np.linalg.inv(again), again @ R
+            return times(Q, np.linalg.inv(again)), again @ R
     Q, R = np.linalg.qr(X.astype(G.dtype, copy=False))
     return Q, R
 
@@ -61,7 +69,11 @@ def leading_left_vectors(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     squares, V = squares[::-1], V[:, ::-1][:, :count]
     if squares[count - 1] > 1e-10 * squares[0]:
         values = np.sqrt(squares.clip(min=0))
-        return thin_qr(X @ V.astype(X.dtype))[0] if tall else V, values
+        if not tall:
+            return V, values
+        U = times(X, (V / values[:count]).astype(X.dtype))
+        orthonormal = X.dtype == wide and squares[count - 1] > 1e-2 * squares[0]
+        return U if orthonormal else thin_qr(U)[0], values
     # The Gram matrix has lost the small singular values to rounding.
     U, values, _ = np.linalg.svd(X.astype(wide), full_matrices=False)
     return U[:, :count], values

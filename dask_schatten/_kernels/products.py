@@ -4,31 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import adjoint, aligned_zeros, wide_dtype
-from .blocks import Block, DenseBlock, SparseBlock
+from .arrays import Buffer, adjoint, aligned_zeros, wide_dtype
+from .blocks import Block, DenseBlock
 
-_DENSE_TILE_BYTES = 2**21  # a tile is still in cache when the second product needs it
+_DENSE_TILE_BYTES = 2**20  # a tile is still in cache when the second product needs it
 _SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
-_LINE, _STRIP = 64, 256  # bytes: panels are padded to cache lines, and cut into strips that fit registers
+_LINE = 64  # bytes, to which panels are padded
+_SPARSE_STRIP, _DENSE_STRIP = 128, 256  # bytes of a panel's row; wider strips fall out of the cache
 
 
 class Products:
     """Multiplies blocks by R (less a constant row `offset`) and, if asked, accumulates Aᴴ·C."""
 
-    def __init__(self, R: np.ndarray, offset: np.ndarray | None, fused: bool) -> None:
-        self._R, self._offset, self._fused = R, offset, fused
+    def __init__(self, R: np.ndarray, offset: np.ndarray | None, fused: bool, compiled: bool = False) -> None:
+        """`compiled`: dense blocks go to our own loops too, as sparse ones always do."""
+        self._R, self._offset, self._fused, self._compiled = R, offset, fused, compiled
         self._total: np.ndarray | None = None
         self._strips: list[tuple[int, np.ndarray]] = []
         self._recent: list[tuple[int, np.ndarray]] = []
         self._library_sums: np.ndarray | None = None
+        self._buffer = Buffer()
         self._rows = self._entries = 0
 
     def multiply(self, block: Block, C: np.ndarray) -> None:
         """Fill C with the block's product."""
         if isinstance(block, DenseBlock):
-            step = min(4096, max(256, _DENSE_TILE_BYTES // block.values[:1].nbytes))
+            step = min(2048, _DENSE_TILE_BYTES // block.values[:1].nbytes)
+            step = max(96, step // 96 * 96) if self._compiled else max(1024, step)
             for i in range(0, len(C), step):
-                self._with_library(block.values[i : i + step], C[i : i + step])
+                tile = block.values[i : i + step]
+                if self._compiled:
+                    self._with_kernels(DenseBlock(0, tile), C[i : i + step])
+                else:
+                    self._with_library(tile, C[i : i + step])
         elif C.dtype.kind == "c":
             self._with_library(block.matrix(), C)
         else:
@@ -54,32 +62,30 @@ class Products:
                 self._library_sums += part
             self._count(len(C), tile.size)
 
-    def _with_kernels(self, block: SparseBlock, C: np.ndarray) -> None:
-        from . import compiled
-
+    def _with_kernels(self, block: Block, C: np.ndarray) -> None:
         if not self._strips:
-            self._cut_strips()
+            self._cut_strips(_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP)
         width, padded = C.shape[1], sum(strip.shape[1] for _, strip in self._strips)
-        wide = C if padded == width else np.empty((len(C), padded), C.dtype)
-        arrays = block.values, block.indices, block.indptr
+        wide = C if padded == width else self._buffer.take((len(C), padded), C.dtype)
         for column, strip in self._strips:
-            compiled.gather(*arrays, strip, wide, column, (0,) * strip.shape[1])
+            block.gather(strip, wide, column)
         if self._offset is not None:
             wide[:, :width] -= self._offset
         if wide is not C:
             C[...] = wide[:, :width]
         if not self._fused:
             return
-        step = self._run_length(len(block.values) / len(C))
+        per_row = block.values.size / len(C)
+        step = self._run_length(per_row)
         for first in range(0, len(C), step):
             rows = np.arange(first, min(first + step, len(C)))
             for column, sums in self._recent:
-                compiled.scatter(*arrays, rows, sums, wide, column, (0,) * sums.shape[1])
-            self._count(len(rows), int(block.indptr[rows[-1] + 1] - block.indptr[first]))
+                block.scatter(rows, sums, wide, column)
+            self._count(len(rows), round(len(rows) * per_row))
 
-    def _cut_strips(self) -> None:
+    def _cut_strips(self, strip_bytes: int) -> None:
         R = self._R
-        line, most = _LINE // R.itemsize, _STRIP // R.itemsize
+        line, most = _LINE // R.itemsize, strip_bytes // R.itemsize
         for column in range(0, R.shape[1], most):
             part = R[:, column : column + most]
             strip = aligned_zeros((len(R), -(-part.shape[1] // line) * line), R.dtype)
@@ -104,7 +110,7 @@ class Products:
         if not self._rows:
             return
         if self._total is None:
-            self._total = np.zeros(self._R.shape, wide_dtype(self._R.dtype))
+            self._total = aligned_zeros(self._R.shape, wide_dtype(self._R.dtype))
         if self._library_sums is not None:
             self._total += self._library_sums
             self._library_sums = None

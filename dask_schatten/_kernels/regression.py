@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import wide_dtype
-from .blocks import Block, DenseBlock, SparseBlock
+from .blocks import Block, DenseBlock, Rows, SparseBlock
 from .frame import Frame
 from .linalg import triangle
 from .products import Products
-from .sweeps import Multiply, Partial, Rows, Sweep
+from .sweeps import Multiply, Partial, Sweep
 
 _TILE_BYTES = 2**21
 _QR_ROWS = 4096

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Buffer, wide_dtype
-from .blocks import Block, checked_squared_norm
+from .arrays import Buffer, aligned_empty, wide_dtype
+from .blocks import Block, Rows, checked_squared_norm
 from .embeddings import Embedding
 from .frame import Frame
 from .linalg import triangle
@@ -17,16 +17,6 @@ from .products import Products
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
 Partial = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows that one task covers."""
-
-    start: int
-    stop: int
-    columns: int
-    dtype: np.dtype
 
 
 class Sweep(ABC):
@@ -83,10 +73,9 @@ class Framed(Sweep):
                     block.add_moments(found["survey_moments"])
                 yield block
 
+        own = replace(rows, dtype=self.dtype, compiled=rows.compiled and self.dtype.kind != "c")
         with np.errstate(all="ignore"):  # the driver judges overflow, from the norm
-            partial, panel = self.inner.fold(
-                prepared(), Rows(rows.start, rows.stop, rows.columns, self.dtype)
-            )
+            partial, panel = self.inner.fold(prepared(), own)
         return partial | found, panel
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
@@ -115,7 +104,7 @@ class Sketch(Sweep):
     name = "sketch"
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
-        sketch, ones = self.embedding.apply(blocks, rows.columns, rows.dtype)
+        sketch, ones = self.embedding.apply(blocks, rows)
         return {"sketch": sketch, "ones": ones}, None
 
 
@@ -137,8 +126,9 @@ class Multiply(Sweep):
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
         width, buffer = self.R.shape[1], Buffer()
-        products, sums = Products(self.R, self.offset, self.fused), np.zeros(width, wide_dtype(rows.dtype))
-        panel = np.empty((rows.stop - rows.start, width), rows.dtype) if self.keep else None
+        products = Products(self.R, self.offset, self.fused, rows.compiled)
+        sums = np.zeros(width, wide_dtype(rows.dtype))
+        panel = aligned_empty((rows.stop - rows.start, width), rows.dtype) if self.keep else None
         for block in blocks:
             first, count = block.start - rows.start, block.shape[0]
             C = buffer.take((count, width), rows.dtype) if panel is None else panel[first : first + count]

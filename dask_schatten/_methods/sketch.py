@@ -67,9 +67,11 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
         panel_row=l * item,
         panels=0 if problem.exact_y else fused + 1,
         result_row=problem.k * item,
-        driver=n * max(s * item + 3 * l * wide, (min(reached, n) + 4 * l) * wide) + 10 * reached**2 * wide,
+        driver=n * (s * item + 3 * l * wide) + 4 * s * s * wide,
+        driver_later=n * ((min(reached, n) + 4 * l) * wide + 3 * l * item) + 10 * reached**2 * wide,
         passes=1 + fused + problem.exact_y,
         moved=n * item * (s + fused * l),
+        products=True,
     )
 
 

@@ -14,6 +14,7 @@ import dask
 import dask.local
 import psutil
 from dask.system import CPU_COUNT
+from dask.task_spec import Task
 from dask.utils import parse_bytes
 
 from .._errors import InputError
@@ -120,8 +121,12 @@ class Threads(Backend):
         results: dict[Any, Any] = {}
         callbacks = [(None, None, None, after_task, None)]
         for graph, keys in graphs:
-            if len(counted) == 1 and len(graph) <= 3:
-                values = dask.local.get_sync(graph, keys, callbacks=callbacks)
+            if len(counted) == 1 and len(graph) <= 3 and _in_order(graph):
+                known: dict[Any, Any] = {}
+                for key, task in graph.items():
+                    known[key] = task(known)
+                    after_task(key)
+                values = [known[key] for key in keys]
             else:
                 self._pool = self._pool or ThreadPoolExecutor(self._worker.threads, "schatten")
                 submit, threads = self._pool.submit, self._worker.threads
@@ -140,6 +145,14 @@ class Threads(Backend):
             self._shelf.pieces, self._shelf = {}, None
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _in_order(graph: Graph) -> bool:
+    """Whether each entry is a task that needs only earlier ones. Dask's own scheduling costs a small job a tenth."""
+    keys = list(graph)
+    return all(
+        isinstance(task, Task) and task.dependencies <= set(keys[:i]) for i, task in enumerate(graph.values())
+    )
 
 
 def find_client(client: Any) -> Any:

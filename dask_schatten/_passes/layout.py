@@ -17,11 +17,13 @@ from .tasks import Span
 
 _MIB = 2**20
 _TASK_BYTES = 256 * _MIB  # about a second of work: scheduling is negligible, and little is lost in a failure
+_THREADS_PER_SCHEDULER = 64  # with more, tasks grow in step, or the scheduler could not keep up
 _GRAPH_TASK_BYTES = 64 * _MIB  # a Dask array's chunks are all in memory when their task starts
 _SMALLEST_TASK_BYTES = 8 * _MIB
 _PIECE_BYTES = 32 * _MIB
 _PANEL_BYTES = 32 * _MIB  # the most that one task's panel, or one worker's when out= has scratch, may take
 _DATA_PER_PARTIAL = 16
+_COMPILE_ABOVE = 512 * _MIB  # of dense data a thread; from here the compiled loops repay loading numba
 _COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
 _LIBRARY_BYTES = 90 * _MIB  # zarr, SciPy and BLAS buffers, and the allocator's slack
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
@@ -42,6 +44,8 @@ class Demand:
     driver: int
     passes: int
     moved: int  # partial results over all passes, for one task
+    driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
+    products: bool = False  # whether the passes are thin products, which the compiled loops can do
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Layout:
     cached: float  # the share of A that this comes to
     panel_room: int  # bytes of panels that the workers together may keep
     use_scratch: bool
+    compile_dense: bool  # whether dense blocks are worth the compiled loops
     worker_memory: int
     worker_limit: int
     driver_memory: int
@@ -79,19 +84,21 @@ def lay_out(
     panel = math.ceil(m * share) * demand.panel_row
     use_scratch = stored and panel > _PANEL_BYTES
     waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
+    compiler = 0 if tight.warm else _COMPILER_BYTES
     needed = (
         tight.memory_used
         + _LIBRARY_BYTES
-        + (_COMPILER_BYTES if source.sparse and not tight.warm else 0)
+        + compiler * source.sparse
         + busy * (source.footprint(grain) + demand.workspace + math.ceil(m / tasks) * demand.panel_row)
         + waiting * demand.partial
         + 3 * demand.operand
         + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
         + (0 if stored else math.ceil(m * share) * demand.result_row)
-        + (0 if remote else demand.driver)
+        + (0 if remote else max(demand.driver, demand.driver_later))
     )
     received = (min(len(workers), fan_in) + 1) * demand.partial
-    driver_memory = driver.memory_used + _LIBRARY_BYTES + demand.driver + received + 2 * demand.operand
+    solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand
+    driver_memory = driver.memory_used + _LIBRARY_BYTES + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, stored)
     if remote and driver_memory > driver.memory_limit:
@@ -100,6 +107,14 @@ def lay_out(
             "lower k, use fewer columns, or run the driver on a larger machine"
         )
 
+    compile_dense = (
+        demand.products
+        and not source.sparse
+        and source.dtype.kind == "f"
+        and source.nbytes >= _COMPILE_ABOVE * threads
+        and needed + compiler + panel * (not use_scratch) <= _PANELS_UP_TO * tight.memory_limit
+    )
+    needed += compiler * compile_dense
     spare = max(0, int(_CACHE_UP_TO * tight.memory_limit) - needed)
     # Panels save a whole pass for few bytes, so they may go higher than blocks.
     panel_spare = max(0, int(_PANELS_UP_TO * tight.memory_limit) - needed)
@@ -118,6 +133,7 @@ def lay_out(
         cached=cached,
         panel_room=2**62 if use_scratch else int(max(panels, min(spare - room, 2 * _PANEL_BYTES)) / share),
         use_scratch=use_scratch,
+        compile_dense=compile_dense,
         worker_memory=peak,
         worker_limit=tight.memory_limit,
         driver_memory=driver_memory if remote else peak,
@@ -129,7 +145,8 @@ def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> i
     if source.graph_backed:
         wanted = weight / min(_GRAPH_TASK_BYTES, grain.slab_limit)
     else:
-        wanted = weight / max(_TASK_BYTES, _DATA_PER_PARTIAL * demand.partial)
+        unhurried = _TASK_BYTES * max(1, grain.threads / _THREADS_PER_SCHEDULER)
+        wanted = weight / max(unhurried, _DATA_PER_PARTIAL * demand.partial)
     # Every task makes a partial result, so where those are large, larger panels are the lesser cost.
     panel_bytes = min(max(_PANEL_BYTES, 4 * demand.partial), grain.slab_limit)
     wanted = max(wanted, source.shape[0] * demand.panel_row / panel_bytes)

@@ -58,7 +58,15 @@ class Runner:
         self.homes = self._first_homes()
         limit_blas = backend.remote or len(self.spans) > 1
         opener = source.opener(layout.grain)
-        ticket = Ticket(self.job, opener, source.shape[1], source.dtype, tuple(locations), limit_blas)
+        ticket = Ticket(
+            self.job,
+            opener,
+            source.shape[1],
+            source.dtype,
+            tuple(locations),
+            limit_blas,
+            layout.compile_dense,
+        )
         self._ticket = backend.put(ticket, "job")
         self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
         if source.shipped:

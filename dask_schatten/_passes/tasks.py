@@ -14,8 +14,8 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from .._errors import ClusterError, MissingPathError, StorageError
-from .._kernels.blocks import Block
-from .._kernels.sweeps import Partial, Rows, Sweep
+from .._kernels.blocks import Block, Rows
+from .._kernels.sweeps import Partial, Sweep
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
 from .._storage.files import read_bytes, write_bytes
@@ -34,6 +34,7 @@ class Ticket:
     dtype: np.dtype
     locations: tuple[Location, ...]
     limit_blas: bool
+    compile_dense: bool = False
     version: str = field(default=__version__)
 
 
@@ -123,6 +124,14 @@ def _blocks(ticket: Ticket, span: Span, inputs: Sequence[Any], cache: bool) -> I
             reader.close()
 
 
+def _compiles_dense(ticket: Ticket) -> bool:
+    if not ticket.compile_dense:
+        return False
+    from .._kernels import compiled
+
+    return compiled.suits_dense()
+
+
 def visit(
     ticket: Ticket, sweep: Sweep, span: Span, cache: bool, scratch: Location | None, *inputs: Any
 ) -> tuple[Folded, Any]:
@@ -138,7 +147,8 @@ def visit(
             single_threaded_blas() if ticket.limit_blas else nullcontext(),
             closing(_blocks(ticket, span, inputs, cache)) as blocks,  # type: ignore[type-var]
         ):
-            partial, panel = sweep.fold(blocks, Rows(span.start, span.stop, ticket.columns, ticket.dtype))
+            rows = Rows(span.start, span.stop, ticket.columns, ticket.dtype, _compiles_dense(ticket))
+            partial, panel = sweep.fold(blocks, rows)
             folded = Folded(partial, {span.start: _worker_address()})
             if panel is None or scratch is None:
                 return folded, panel

@@ -11,7 +11,7 @@ import numpy as np
 import zstandard
 
 from .._errors import InputError, SchattenError
-from .._kernels.arrays import Buffer
+from .._kernels.arrays import Buffer, aligned_empty
 from .location import Location
 from .nodes import missing_chunk, open_node
 from .retry import with_retries
@@ -147,7 +147,7 @@ class _StreamingReader(RowReader):
 
     def _read(self, start: int, stop: int, buffer: Buffer | None) -> np.ndarray:
         shape, (height, width) = (stop - start, self._shape[1]), self._chunks
-        out = np.empty(shape, self._stored) if buffer is None else buffer.take(shape, self._stored)
+        out = aligned_empty(shape, self._stored) if buffer is None else buffer.take(shape, self._stored)
         for index in [index for index in self._open if index[0] != start // height]:
             self._release(index)
         try:
