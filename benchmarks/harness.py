@@ -33,6 +33,22 @@ def timed(function, client=None):
 
 
 @contextlib.contextmanager
+def cpu_use(client):
+    """Fills a dict with CPU seconds: in the workers' task threads, and in the rest of every process."""
+
+    def on_worker():  # runs in the event loop's thread
+        return time.process_time() - time.thread_time(), time.thread_time()
+
+    def clocks():
+        tasks, loops = map(sum, zip(*client.run(on_worker).values(), strict=True))
+        return {"tasks": tasks, "rest": loops + time.process_time()}
+
+    found, before = {}, clocks()
+    yield found
+    found.update({name: seconds - before[name] for name, seconds in clocks().items()})
+
+
+@contextlib.contextmanager
 def watched(client):
     """Fills a dict with the peak resident memory, the bytes spilled, and whether a worker restarted."""
 

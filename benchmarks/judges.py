@@ -19,7 +19,9 @@ class DenseJudge:
     """Any p, from the eigenvalues of the residual's Gram matrix."""
 
     def __init__(self, path):
-        self.array = zarr.open_array(path, mode="r")[...]
+        array = zarr.open_array(path, mode="r")[...]
+        self.wide = array.shape[0] < array.shape[1]
+        self.array = array.T if self.wide else array
         self.gram = _remembered(path, "gram", lambda: sum(block.T @ block for _, block in self._blocks()))
         self.values = np.sqrt(np.linalg.eigvalsh(self.gram).clip(min=0))[::-1]
 
@@ -28,7 +30,7 @@ class DenseJudge:
             yield slice(start, start + 500), self.array[start : start + 500].astype(float)
 
     def excess(self, Y, Z, p):
-        Y, Z = np.asarray(Y, float), np.asarray(Z, float)
+        Y, Z = (np.asarray(X, float) for X in ((Z, Y) if self.wide else (Y, Z)))
         cross = sum(block.T @ Y[rows] for rows, block in self._blocks()) @ Z.T
         residual = np.sqrt(np.linalg.eigvalsh(self.gram - cross - cross.T + Z @ (Y.T @ Y) @ Z.T).clip(min=0))
         return np.linalg.norm(residual, p) / np.linalg.norm(self.values[Z.shape[1] :], p) - 1

@@ -82,7 +82,7 @@ DENSE = {
     "dask svd": [[partial(dask_svd)]],
     "dask-ml": [_ladder(dask_ml, "n_iter", (1, 2, 3))],
     "scikit-learn": [
-        _ladder(scikit_learn, "n_oversamples", (10, 15, 20, 30, 50), n_iter=1),
+        _ladder(scikit_learn, "n_oversamples", (10, 20, 25, 30, 50), n_iter=1),
         _ladder(scikit_learn, "n_oversamples", (4, 10), n_iter=2),
     ],
     "SciPy ARPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01))],
@@ -92,8 +92,9 @@ OUT_OF_CORE = on_dask(persist=False)
 SPARSE = {
     "scikit-learn": [
         _ladder(scikit_learn, "n_iter", (1, 2, 3, 4), n_oversamples=10),
+        _ladder(scikit_learn, "n_iter", (1, 2, 3), n_oversamples=25),
         _ladder(scikit_learn, "n_iter", (1, 2), n_oversamples=44),
     ],
-    "SciPy ARPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01))],
-    "SciPy PROPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01), solver="propack")],
+    "SciPy ARPACK": [_ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01))],
+    "SciPy PROPACK": [_ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01), solver="propack")],
 }

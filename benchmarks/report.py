@@ -15,6 +15,14 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def megabytes(count):
+    return f"{count / 1e6:,.0f}"
+
+
+def setting(candidate):
+    return ", ".join(f"{name}={value}" for name, value in candidate.keywords.items()) or "–"
+
+
 def machine():
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -14,6 +14,7 @@ from statistics import median
 
 import costs
 import dask.array as da
+import footprints
 import peers
 import report
 import workloads
@@ -25,10 +26,6 @@ from judges import DenseJudge, SparseJudge
 CONTENDING = 1.5  # peers within this factor of the fastest one are timed again, interleaved with us
 
 
-def _setting(candidate):
-    return ", ".join(f"{name}={value}" for name, value in candidate.keywords.items()) or "–"
-
-
 def _cheapest(name, ladders, path, excess, client, tried):
     """The fastest setting that meets eps, climbing each ladder only until one does."""
     met = []
@@ -37,13 +34,15 @@ def _cheapest(name, ladders, path, excess, client, tried):
             try:
                 seconds, factors = timed(partial(candidate, path, K), client)
             except Exception as error:
-                print(f"  {name} ({_setting(candidate)}) failed: {type(error).__name__}", flush=True)
+                print(f"  {name} ({report.setting(candidate)}) failed: {type(error).__name__}", flush=True)
                 continue
             error = float(excess(*factors))
             tried.append({"tool": name, "seconds": seconds, "excess": error})
-            print(f"  {name} ({_setting(candidate)}): {seconds:.2f} s, excess {error:.2g}", flush=True)
+            print(f"  {name} ({report.setting(candidate)}): {seconds:.2f} s, excess {error:.2g}", flush=True)
             if error <= EPS:
-                met.append({"run": partial(candidate, path, K), "setting": _setting(candidate), **tried[-1]})
+                met.append(
+                    {"run": partial(candidate, path, K), "setting": report.setting(candidate), **tried[-1]}
+                )
                 break
     return min(met, key=lambda row: row["seconds"], default=None)
 
@@ -64,7 +63,7 @@ def race(path, p, judge, ladders, memory):
     excess, tried = partial(judge.excess, p=p), []
     with cluster(memory) as client:
         ours(path, p)  # compiles the kernels; nothing else is carried over
-        with watched(client) as memory_seen:
+        with watched(client) as seen:
             *factors, passes = ours(path, p)
         us = {
             "tool": "dask-schatten",
@@ -103,7 +102,10 @@ def race(path, p, judge, ladders, memory):
         (name, "failed, or never met eps", "", "", "", "") for name, row in found.items() if row is None
     ]
     text = report.table(["Tool", "Setting", "True excess", "Seconds", "Runs", "Time over ours"], lines)
-    text += f"\n\nOur run {costs.describe_memory(memory_seen)}."
+    text += (
+        f"\n\nOur run peaked at {report.megabytes(seen['worker'])} MB on a worker, spilled {seen['spilled']:,.0f} "
+        f"bytes, and restarted {'a' if seen['restarted'] else 'no'} worker."
+    )
     return {"text": text, "points": [*tried, {name: us[name] for name in ("tool", "seconds", "excess")}]}
 
 
@@ -116,9 +118,8 @@ def sparse(folder):
 
 
 RACES = {"dense": dense, "tight": partial(dense, ladders=peers.OUT_OF_CORE, memory="600MB"), "sparse": sparse}
-CASES = RACES | {
-    name: getattr(costs, name) for name in ("kernel", "kos", "scaling", "rows", "shapes", "cold")
-}
+OTHERS = costs.kernel, costs.kos, costs.scaling, costs.cold, footprints.shapes, footprints.rows
+CASES = RACES | {case.__name__: case for case in OTHERS}
 
 
 def plot(saved):

@@ -26,6 +26,7 @@ _DATA_PER_PARTIAL = 16
 _COMPILE_ABOVE = 512 * _MIB  # of dense data a thread; from here the compiled loops repay loading numba
 _COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
 _LIBRARY_BYTES = 90 * _MIB  # zarr, SciPy and BLAS buffers, and the allocator's slack
+_SLACK_BYTES = 40 * _MIB  # the same, in a process that has run a job
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
 _PANELS_UP_TO = 0.8
 _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
@@ -87,7 +88,7 @@ def lay_out(
     compiler = 0 if tight.warm else _COMPILER_BYTES
     needed = (
         tight.memory_used
-        + _LIBRARY_BYTES
+        + (_SLACK_BYTES if tight.warm else _LIBRARY_BYTES)
         + compiler * source.sparse
         + busy * (source.footprint(grain) + demand.workspace + math.ceil(m / tasks) * demand.panel_row)
         + waiting * demand.partial

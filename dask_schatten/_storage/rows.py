@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .nodes import missing_chunk, open_node
 from .retry import with_retries
 
 _MOST_OPEN_CHUNKS = 128
-_READ_BYTES = 2**17 - 2**12  # under glibc's threshold, above which every allocation is a system call
+_READ_BYTES = 2**19
 
 
 def streaming_layout(array: Any, location: Location) -> tuple[np.dtype, bool] | None:
@@ -99,15 +100,25 @@ class RowReader:
         return self.array[start:stop]
 
 
+class _Decoder:
+    """Zstd's state and an input buffer, which serve one chunk after another. New ones cost page faults."""
+
+    def __init__(self) -> None:
+        self._zstd, self._input = zstandard.ZstdDecompressor(), np.empty(_READ_BYTES, np.uint8).data
+
+    def stream(self, file: Any) -> Any:
+        buffer = self._input
+        source: Any = SimpleNamespace(read=lambda _: buffer[: file.readinto(buffer)])
+        return self._zstd.stream_reader(source, read_size=_READ_BYTES, read_across_frames=True)
+
+
 class _Chunk:
     """One chunk file, decoded from front to back."""
 
-    def __init__(self, path: str, decoder: zstandard.ZstdDecompressor | None, size: int) -> None:
+    def __init__(self, path: str, decoder: _Decoder | None, size: int) -> None:
         self.file = open(path, "rb", buffering=0)  # noqa: SIM115  (outlives this call)
         self.decoder, self.size, self.position = decoder, size, 0
-        self._stream: Any = self.file
-        if decoder is not None:
-            self._stream = decoder.stream_reader(self.file, read_size=_READ_BYTES, read_across_frames=True)
+        self._stream: Any = self.file if decoder is None else decoder.stream(self.file)
 
     def read_into(self, out: np.ndarray, position: int) -> None:
         self.skip_to(position)
@@ -138,7 +149,7 @@ class _StreamingReader(RowReader):
         self._strict, self._stored, self._zstd = strict, stored, zstd
         self._shape, self._chunks = (*array.shape, 1)[:2], (*array.chunks, 1)[:2]
         self._open: dict[tuple[int, int], _Chunk] = {}
-        self._decoders: list[zstandard.ZstdDecompressor] = []
+        self._decoders: list[_Decoder] = []
         self._tile = Buffer()
 
     def close(self) -> None:
@@ -181,7 +192,7 @@ class _StreamingReader(RowReader):
 
     def _start(self, index: tuple[int, int]) -> _Chunk | None:
         key = self.array.metadata.encode_chunk_key(index[: self.array.ndim])
-        decoder = (self._decoders or [zstandard.ZstdDecompressor()]).pop() if self._zstd else None
+        decoder = (self._decoders or [_Decoder()]).pop() if self._zstd else None
         size = self._chunks[0] * self._chunks[1] * self._stored.itemsize
         try:
             self._open[index] = _Chunk(os.path.join(self.location.path, key), decoder, size)
