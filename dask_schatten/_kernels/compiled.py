@@ -86,7 +86,7 @@ def suits_dense() -> bool:
 def dense_times(A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int) -> None:
     """out[:, column : column + panel.shape[1]] += A @ panel, for a panel of whole cache lines.
 
-    BLAS would first copy A into its own layout, which is a third of the work when the panel is narrow.
+    BLAS would first copy A into its own layout, which is much of the work when the panel is narrow.
     """
     (m, n), width, stride = A.shape, panel.shape[1], out.shape[1]
     line, depth = _LINE // A.itemsize, _DEPTH_BYTES // A.itemsize

@@ -119,7 +119,9 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
     )
     assert panel is not None
 
-    space, ritz, model = _model(A, Q, A.unframed(partial), sketch_values, sketched.rows, width(problem))
+    space, ritz, model = _model(
+        A, Q, A.unframed(partial, A.gain), sketch_values, sketched.rows, width(problem)
+    )
 
     # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ, and this V makes the columns of Y orthogonal.
     _, values, Vh = np.linalg.svd(partial["triangle"])

@@ -135,18 +135,19 @@ class Matrix:
 
     def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, Panel | None]:
         """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
+        assert self._surveyed, "the gain comes from the first pass"
         keep = keep and self._runner.reserve_panel(R.shape[1])
         partial, panel, _ = self.run(
             sweeps.Multiply.framed(self.frame, R * self.gain, self.dtype, True, keep)
         )
-        return self.unframed(partial), panel if keep else None
+        return self.unframed(partial, self.gain), panel if keep else None
 
-    def unframed(self, partial: Partial) -> np.ndarray:
+    def unframed(self, partial: Partial, gain: float) -> np.ndarray:
         """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
         H, remainder = partial["product"].astype(wide_dtype(self.dtype)), self.frame.remainder()
         if remainder is not None:
             H -= np.outer(remainder.conj(), partial["sums"])
-        H *= 1 / self.gain
+        H *= 1 / gain
         if not np.isfinite(H.sum()):
             raise InputError(
                 f"a product overflowed {self.dtype}, or the input changed; rescale it and run again"

@@ -36,8 +36,7 @@ class WideMatrix(Matrix):
     def normal(self, X: np.ndarray) -> np.ndarray:
         """AᴴA·X, in one pass."""
         partial, _, _ = self.run(Multiply.framed(self.frame, X, self.dtype, fused=True, keep=False))
-        self.gain = 1.0  # X was not scaled: double precision has the range
-        return self.unframed(partial)
+        return self.unframed(partial, 1.0)  # X was not scaled: double precision has the range
 
 
 def product_demand(n: int, dtype: np.dtype, width: int, kept: int, passes: int, side: int = 0) -> Demand:
