@@ -91,6 +91,7 @@ def pose(source: Source, options: Mapping[str, Any]) -> tuple[Problem, str]:
         shape=source.shape,
         dtype=source.dtype,
         sparse=source.sparse,
+        entries=source.entries,
         k=k,
         share=share,
         objective=objective,

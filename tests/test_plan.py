@@ -43,6 +43,13 @@ def test_memory_does_not_follow_the_rows(tmp_path):
     assert large.bytes_read == 2 * 4 * 6400 * 10**8 and large.bytes_moved < large.bytes_read / 20
 
 
+def test_gathered_sparse_rows_are_planned_by_their_length():
+    options = {"method": "li-woodruff", "eps": 0.001, "workers": 2, "memory_limit": "8GB"}
+    thin, thick = (ds.plan(counts(20_000, 2000, density), 5, **options) for density in (0.002, 0.02))
+    gathered = 8 * 2000 * (0.02 - 0.002) * thin.sizes["gathered_rows"]
+    assert thick.driver_memory - thin.driver_memory > 2 * gathered
+
+
 def test_a_job_that_cannot_fit_is_refused_at_once(tmp_path, client):
     path = hollow(tmp_path / "A", (10**7, 10**7), (100, 10**5))
     for attempt in ds.plan, ds.low_rank:

@@ -23,7 +23,7 @@ from .ridge_sampling import ROWS_PER_RANK
 SIZES = ("sample_rows", "embedding_columns", "regression_columns", "gathered_rows", "scoring_rows")
 _GATHERED_PER_RANK = 32 * ROWS_PER_RANK  # lets a pass climb five halvings
 _GATHERED_ENTRIES = 2**25
-_SPARSE_ROW_ENTRIES = 512  # assumed, since the rows that will be drawn are not known
+_LENGTH_BIAS = 2  # assumed: scores favour long sparse rows, and which will be drawn is not known
 
 
 def _sketch_sizes(problem: Problem, goal: Target, most_rows: int) -> Sizes:
@@ -71,16 +71,19 @@ def sizes(problem: Problem) -> Sizes:
 def demand(problem: Problem, sizes: Sizes) -> Demand:
     (m, n), item, wide = problem.shape, problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
     last, l = last_pass.demand(problem, "R" not in sizes["identity"]), last_pass.width(problem)
-    entries = sizes["gathered_rows"] * (min(n, _SPARSE_ROW_ENTRIES) if problem.sparse else n)
+    drawn_length = min(n, math.ceil(_LENGTH_BIAS * problem.entries / m))
+    entries = min(problem.entries, sizes["gathered_rows"] * drawn_length)
     rows, held = (entries * (size + 4 * problem.sparse) for size in (item, wide))
     passes = len(ridge_sampling.rates(m, problem.k, sizes["gathered_rows"]))
     solves = 5 * sizes["scoring_rows"] ** 2 + (leading.BASIS_BLOCKS + 4) * l * sizes["sample_rows"]
+    besides = last.driver + 4 * n * PROBES * wide
     return replace(
         last,
         partial=max(last.partial, rows),
         workspace=max(last.workspace, 3 * rows + 2**25),
         operand=max(last.operand, n * PROBES * wide),
-        driver=last.driver + rows + 3 * held + (solves + 4 * n * PROBES) * wide,
+        driver=besides + 2 * held,
+        driver_later=besides + rows + 3 * held + solves * wide,
         passes=passes + 1,
         moved=last.moved + passes * rows,
     )

@@ -22,6 +22,7 @@ class Problem:
     shape: tuple[int, int]
     dtype: np.dtype
     sparse: bool
+    entries: int  # stored ones
     k: int  # the rank or, if `share` is given, its cap
     share: float | None  # of the squared Frobenius norm, to keep
     objective: Objective

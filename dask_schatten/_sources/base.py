@@ -78,12 +78,17 @@ class Source(ABC):
         return f"<matrix {self.name}: {self.shape[0]:,} × {self.shape[1]:,}, {kind} {self.dtype}>"
 
     @property
-    def nbytes(self) -> int:
-        """The size of its blocks in memory. A sparse matrix of unknown fill is taken as 5% full."""
+    def entries(self) -> int:
+        """How many are stored. A sparse matrix of unknown fill is taken as 5% full."""
         m, n = self.shape
         if not self.sparse:
-            return m * n * self.dtype.itemsize
-        return (m * n // 20 if self.nnz is None else self.nnz) * (self.dtype.itemsize + 4) + 8 * m
+            return m * n
+        return m * n // 20 if self.nnz is None else self.nnz
+
+    @property
+    def nbytes(self) -> int:
+        """The size of its blocks in memory."""
+        return self.entries * self.dtype.itemsize + (4 * self.entries + 8 * self.shape[0]) * self.sparse
 
     def narrowed(self) -> Source:
         """Only the kept columns."""
