@@ -74,12 +74,12 @@ def scatter(
 
 @functools.cache
 def suits_dense() -> bool:
-    """Whether this is the kind of CPU, AVX2 without AVX-512, on which the dense loops beat BLAS."""
+    """Whether this is the kind of CPU, with AVX2 or better, on which the dense loops beat BLAS."""
     try:
         features = llvmlite.binding.get_host_cpu_features()
     except RuntimeError:
         return False
-    return bool(features.get("avx2") and features.get("fma") and not features.get("avx512f"))
+    return bool(features.get("avx2") and features.get("fma"))
 
 
 @_kernel
