@@ -8,6 +8,7 @@ import re
 import time
 from pathlib import Path
 
+import psutil
 from distributed import Client, LocalCluster
 
 
@@ -46,6 +47,16 @@ def cpu_use(client):
     found, before = {}, clocks()
     yield found
     found.update({name: seconds - before[name] for name, seconds in clocks().items()})
+
+
+@contextlib.contextmanager
+def stolen(name):
+    """Prints how much CPU time a virtual machine's host withheld. Timings mean little above a few percent."""
+    before = psutil.cpu_times()
+    yield
+    after = psutil.cpu_times()
+    share = (after.steal - before.steal) / (sum(after) - sum(before))
+    print(f"{name}: the host withheld {share:.1%} of the CPU time", flush=True)
 
 
 @contextlib.contextmanager

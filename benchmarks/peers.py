@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 import zarr
-from sklearn.utils.extmath import randomized_svd
 from workloads import load_sparse
 
 
@@ -51,6 +50,9 @@ def load(path):
 
 
 def scikit_learn(path, k, **options):
+    # Not at the top: spawned workers import this module, and it would take 100 MB of each one's limit.
+    from sklearn.utils.extmath import randomized_svd
+
     u, s, vh = randomized_svd(load(path), k, random_state=0, **options)
     return u * s, vh.T
 

@@ -6,6 +6,7 @@ FOLDER keeps the generated matrices (25 GB) and each case's figures. Run nothing
 """
 
 import argparse
+import importlib
 import json
 import warnings
 from functools import partial
@@ -20,7 +21,7 @@ import report
 import workloads
 import zarr
 from costs import EPS, K, ours
-from harness import cluster, timed, watched
+from harness import cluster, stolen, timed, watched
 from judges import DenseJudge, SparseJudge
 
 CONTENDING = 1.5  # peers within this factor of the fastest one are timed again, interleaved with us
@@ -155,8 +156,10 @@ def main():
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
     warnings.filterwarnings("ignore", module="dask|distributed")
+    importlib.import_module("sklearn.utils.extmath")  # so that no timed call does
     for name in options.cases or CASES:
-        figures = CASES[name](options.folder)
+        with stolen(name):
+            figures = CASES[name](options.folder)
         (options.folder / f"{name}.json").write_text(json.dumps(figures))
         report.publish("performance.md", name, figures["text"], options.write)
     saved = {file.stem: json.loads(file.read_text()) for file in options.folder.glob("*.json")}

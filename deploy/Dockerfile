@@ -11,7 +11,7 @@ FROM ${BASE_IMAGE}
 COPY --from=build /opt/venv /opt/venv
 ENV PATH=/opt/venv/bin:/usr/local/bin:/usr/bin:/bin
 ENV PYTHONUNBUFFERED=1
-# Only /tmp need be writable. The sparse kernels are compiled on first use, for the processor they run on.
+# Only /tmp need be writable. The kernels are compiled on first use, for the processor they run on.
 ENV HOME=/tmp
 ENV NUMBA_CACHE_DIR=/tmp/numba
 WORKDIR /tmp

@@ -11,7 +11,7 @@ from matrices import counts, power_law, store_dense, store_sparse
 from oracle import assert_same_factors
 
 import dask_schatten as ds
-from dask_schatten._passes import layout, runner, shelf, tasks
+from dask_schatten._passes import backend, layout, runner, shelf, tasks
 from dask_schatten._sources import open_source
 from dask_schatten._sources.base import Grain
 from dask_schatten._storage import rows
@@ -48,6 +48,17 @@ def test_gathered_sparse_rows_are_planned_by_their_length():
     thin, thick = (ds.plan(counts(20_000, 2000, density), 5, **options) for density in (0.002, 0.02))
     gathered = 8 * 2000 * (0.02 - 0.002) * thin.sizes["gathered_rows"]
     assert thick.driver_memory - thin.driver_memory > 2 * gathered
+
+
+def test_loaded_libraries_are_not_counted_twice(tmp_path):
+    source = open_source(hollow(tmp_path / "A", (200_000, 2000), (8000, 2000)), None)
+    demand = layout.Demand(4 * 10**6, 8 * 10**6, 10**6, 256, 2, 80, 0, 2, 0)
+    fresh, used = (
+        layout.lay_out(source, demand, [worker] * 2, backend.this_process(), remote=True, stored=False)
+        for loaded in (frozenset(), frozenset(backend.LIBRARIES))
+        for worker in [backend.Worker("", 1, 600 * 10**6, 330 * 10**6, loaded)]
+    )
+    assert fresh.panel_room < 200_000 * 256 <= used.panel_room
 
 
 def test_a_job_that_cannot_fit_is_refused_at_once(tmp_path, client):

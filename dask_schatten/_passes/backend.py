@@ -24,13 +24,21 @@ from . import shelf
 Graph = dict[Any, Any]
 
 
+# The bytes that a process grows by when a job first uses these modules, working buffers included.
+LIBRARIES = {"zarr": 20 * 2**20, "scipy.linalg": 30 * 2**20}
+COMPILER = {"numba": 75 * 2**20, "dask_schatten._kernels.compiled": 95 * 2**20}
+
+
 @dataclass(frozen=True)
 class Worker:
     address: str
     threads: int
     memory_limit: int
     memory_used: int
-    warm: bool = False  # whether the sparse kernels' compiler is loaded already
+    loaded: frozenset[str] = frozenset()  # those of LIBRARIES and COMPILER that are in its memory already
+
+    def bytes_to_load(self, modules: Mapping[str, int]) -> int:
+        return sum(size for name, size in modules.items() if name not in self.loaded)
 
 
 def this_process() -> Worker:
@@ -43,7 +51,7 @@ def this_process() -> Worker:
         min(MEMORY_LIMIT, used + psutil.virtual_memory().available) if limit is None else parse_bytes(limit)
     )
     threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
-    return Worker("", threads, limit, used, "dask_schatten._kernels.compiled" in sys.modules)
+    return Worker("", threads, limit, used, frozenset(LIBRARIES | COMPILER).intersection(sys.modules))
 
 
 class Backend(ABC):

@@ -12,7 +12,7 @@ from dask.utils import format_bytes
 
 from .._errors import TooLargeError
 from .._sources.base import Cuts, Grain, Source
-from .backend import Worker
+from .backend import COMPILER, LIBRARIES, Worker
 from .tasks import Span
 
 _MIB = 2**20
@@ -24,9 +24,7 @@ _PIECE_BYTES = 32 * _MIB
 _PANEL_BYTES = 32 * _MIB  # the most that one task's panel, or one worker's when out= has scratch, may take
 _DATA_PER_PARTIAL = 16
 _COMPILE_ABOVE = 512 * _MIB  # of dense data a thread; from here the compiled loops repay loading numba
-_COMPILER_BYTES = 170 * _MIB  # numba and LLVM, while they compile
-_LIBRARY_BYTES = 90 * _MIB  # zarr, SciPy and BLAS buffers, and the allocator's slack
-_SLACK_BYTES = 40 * _MIB  # the same, in a process that has run a job
+_SLACK_BYTES = 40 * _MIB  # of the allocator, and small buffers
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
 _PANELS_UP_TO = 0.8
 _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
@@ -85,10 +83,11 @@ def lay_out(
     panel = math.ceil(m * share) * demand.panel_row
     use_scratch = stored and panel > _PANEL_BYTES
     waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
-    compiler = 0 if tight.warm else _COMPILER_BYTES
+    compiler = tight.bytes_to_load(COMPILER)
     needed = (
         tight.memory_used
-        + (_SLACK_BYTES if tight.warm else _LIBRARY_BYTES)
+        + _SLACK_BYTES
+        + tight.bytes_to_load(LIBRARIES)
         + compiler * source.sparse
         + busy * (source.footprint(grain) + demand.workspace + math.ceil(m / tasks) * demand.panel_row)
         + waiting * demand.partial
@@ -99,7 +98,7 @@ def lay_out(
     )
     received = (min(len(workers), fan_in) + 1) * demand.partial
     solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand
-    driver_memory = driver.memory_used + _LIBRARY_BYTES + solving
+    driver_memory = driver.memory_used + _SLACK_BYTES + sum(LIBRARIES.values()) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, stored)
     if remote and driver_memory > driver.memory_limit:

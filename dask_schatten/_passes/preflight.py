@@ -11,7 +11,7 @@ from .._errors import ClusterError, MissingPathError
 from .._settings import setting
 from .._storage.location import Location
 from .._version import __version__
-from .backend import Worker
+from .backend import COMPILER, LIBRARIES, Worker
 
 _log = logging.getLogger("dask_schatten")
 
@@ -27,7 +27,7 @@ def _questions() -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., 
         except ImportError:
             return None
 
-    def describe(dask_worker: Any) -> dict[str, Any]:
+    def describe(modules: frozenset[str], dask_worker: Any) -> dict[str, Any]:
         import sys
 
         import psutil
@@ -40,7 +40,7 @@ def _questions() -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., 
             "machine": MEMORY_LIMIT,
             "host": dask_worker.ip,
             "used": psutil.Process().memory_info().rss,
-            "warm": "dask_schatten._kernels.compiled" in sys.modules,
+            "loaded": modules.intersection(sys.modules),
         }
 
     def unseen(paths: list[str]) -> list[str]:
@@ -69,12 +69,12 @@ def check_scheduler(client: Any) -> None:
 
 def survey_workers(client: Any) -> list[Worker]:
     check_scheduler(client)
-    describe = _questions()[1]
-    answers = _ask(client, describe)
+    question = _questions()[1], frozenset(LIBRARIES | COMPILER)
+    answers = _ask(client, *question)
     for _ in range(3):  # a preemptible worker can be gone again before it is asked
         if not answers:
             _wait_for_a_worker(client)
-            answers = _ask(client, describe)
+            answers = _ask(client, *question)
     if not answers:
         raise ClusterError("no worker answers; check the workers' logs and that they run the driver's Python")
     sharing = Counter(answer["host"] for answer in answers.values())
@@ -82,7 +82,9 @@ def survey_workers(client: Any) -> list[Worker]:
     for address, answer in sorted(answers.items()):
         _check_version(f"worker {address}", answer["version"])
         limit = answer["limit"] or answer["machine"] // sharing[answer["host"]]
-        workers.append(Worker(address, answer["threads"], int(limit), answer["used"], answer["warm"]))
+        workers.append(
+            Worker(address, answer["threads"], int(limit), answer["used"], frozenset(answer["loaded"]))
+        )
     return workers
 
 
