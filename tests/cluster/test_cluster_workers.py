@@ -97,10 +97,10 @@ def test_y_outlives_every_worker_that_held_it(rig, A, matrix, undisturbed):
 def test_a_worker_dies_while_it_is_being_surveyed(rig, A, undisturbed, monkeypatch):
     (version, describe, unseen), victim = preflight._questions(), rig.workers[0].pid
 
-    def die_or_describe(dask_worker):
+    def die_or_describe(modules, dask_worker):
         if os.getpid() == victim:
             os.kill(victim, signal.SIGKILL)
-        return describe(dask_worker)
+        return describe(modules, dask_worker)
 
     monkeypatch.setattr(preflight, "_questions", lambda: (version, die_or_describe, unseen))
     result = ds.low_rank(A, **JOB, client=rig.client)
