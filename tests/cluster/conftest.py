@@ -12,7 +12,7 @@ from oracle import true_excess
 
 import dask_schatten as ds
 
-QUICK = {"heartbeat": 0.2, "retries": 3, "retry-delay": 0.01, "worker-timeout": PATIENCE}
+QUICK = {"heartbeat": 1, "retries": 3, "retry-delay": 0.01, "worker-timeout": PATIENCE}
 
 
 @pytest.fixture(scope="session")
@@ -123,6 +123,14 @@ def bucket(s3, A):
     s3.fs.put(A, f"{name}/A.zarr", recursive=True)
     s3.take_requests()
     return f"s3://{name}"
+
+
+@pytest.fixture
+def earlier(s3, bucket, A, tmp_path):
+    """A result, of which the bucket's out.zarr is a copy."""
+    result = ds.low_rank(A, 2, out=tmp_path / "earlier.zarr")
+    s3.fs.put(str(tmp_path / "earlier.zarr"), f"{bucket}/out.zarr", recursive=True)
+    return result
 
 
 @pytest.fixture(params=["disk", "s3"])

@@ -116,10 +116,10 @@ def test_waits_double_up_to_a_minute(monkeypatch):
 @pytest.mark.parametrize(
     "pattern", ["GET .*A.zarr/c/4/", r"PUT .*/2-.*\.npz", "PUT .*/Y/c/", "PUT .*result/Z/c"]
 )
+@pytest.mark.usefixtures("earlier")
 def test_a_store_that_fails_for_good_leaves_the_earlier_result(rig, s3, bucket, undisturbed, pattern, caplog):
     A, out = f"{bucket}/A.zarr", f"{bucket}/out.zarr"
-    ds.low_rank(A, 2, out=out)
-    earlier = s3.fs.cat(s3.fs.find(out))
+    before = s3.fs.cat(s3.fs.find(out))
     options = {"out": out, "overwrite": True, "client": rig.client, "storage_options": s3.options}
     s3.fail(pattern)
     with pytest.raises(
@@ -127,7 +127,7 @@ def test_a_store_that_fails_for_good_leaves_the_earlier_result(rig, s3, bucket, 
     ) as caught:
         ds.low_rank(A, **JOB, **options)
     s3.heal()
-    assert s3.fs.cat(s3.fs.find(out)) == earlier
+    assert s3.fs.cat(s3.fs.find(out)) == before
     assert_no_secret(printed(caught.value), rig.logs(), caplog.text, s3.fs.cat(s3.fs.find(bucket)))
     assert_same_factors(ds.low_rank(A, **JOB, **options, resume=True), undisturbed)
 
@@ -143,10 +143,10 @@ def test_a_store_that_fails_for_good_leaves_the_earlier_result(rig, s3, bucket, 
     ],
     ids=["setting aside", "first mark", "clearing", "copying", "last mark"],
 )
-def test_the_earlier_result_is_intact_however_publication_fails(s3, bucket, A, undisturbed, pattern, after):
+def test_the_earlier_result_is_intact_however_publication_fails(
+    s3, bucket, A, earlier, undisturbed, pattern, after
+):
     out = f"{bucket}/out.zarr"
-    earlier = ds.low_rank(A, 2)
-    ds.low_rank(A, 2, out=out)
     s3.fail(pattern, after=after)
     with pytest.raises(StorageError, match="Injected fault"):
         ds.low_rank(A, **JOB, out=out, overwrite=True)
