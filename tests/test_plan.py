@@ -43,7 +43,9 @@ def test_memory_does_not_follow_the_rows(tmp_path):
     assert large.bytes_read == 2 * 4 * 6400 * 10**8 and large.bytes_moved < large.bytes_read / 20
 
 
-def test_gathered_sparse_rows_are_planned_by_their_length():
+def test_gathered_sparse_rows_are_planned_by_their_length(monkeypatch):
+    driver = backend.this_process()  # held still, since plans include what this process has in memory
+    monkeypatch.setattr("dask_schatten._plan.this_process", lambda: driver)
     options = {"method": "li-woodruff", "eps": 0.001, "workers": 2, "memory_limit": "8GB"}
     thin, thick = (ds.plan(counts(20_000, 2000, density), 5, **options) for density in (0.002, 0.02))
     gathered = 8 * 2000 * (0.02 - 0.002) * thin.sizes["gathered_rows"]
