@@ -143,7 +143,7 @@ def _run(
     """`source` is the matrix as the user sees it; the job has only its kept columns."""
     labels = source.labels and source.labels.settled()
     journal = workspace.journal if workspace else None
-    small = max(job.demand.driver, job.demand.driver_later) < _SMALL_SOLVE_BYTES
+    small = job.demand.thin or max(job.demand.driver, job.demand.driver_later) < _SMALL_SOLVE_BYTES
     with (
         running(job.source, backend, job.layout, progress, journal) as runner,
         single_threaded_blas() if small else nullcontext(),

@@ -41,7 +41,8 @@ def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker
     method = METHODS[name]
     sizes = method.sizes(problem)
     demand = method.demand(problem, sizes)
-    layout = lay_out(source, demand, workers, this_process(), remote, stored=options["out"] is not None)
+    driver = this_process() if remote else workers[0]
+    layout = lay_out(source, demand, workers, driver, remote, stored=options["out"] is not None)
     return Job(
         source, problem, name, method, sizes, bool(options["center"]), bool(options["scale"]), demand, layout
     )

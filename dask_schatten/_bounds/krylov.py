@@ -12,7 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.arrays import adjoint
-from .._kernels.linalg import thin_qr, times
+from .._kernels.linalg import thin_qr
+from .._kernels.thin import inner, subtract_product, times
+
+_CLEAR_OF_NOISE = 1e13  # directions this many times their rounding are tilted by about its inverse
 
 
 @dataclass(frozen=True)
@@ -49,24 +52,24 @@ class Krylov:
         return self.known + self.width > self.capacity
 
     def vectors(self, coordinates: np.ndarray) -> np.ndarray:
-        return self._basis[:, : len(coordinates)] @ coordinates
+        return times(self._basis[:, : len(coordinates)], coordinates)
 
     def coordinates(self, X: np.ndarray) -> np.ndarray:
-        return adjoint(self._basis[:, : self.known + self.width]) @ X
+        return inner(self._basis[:, : self.known + self.width], X)
 
     def absorb(self, H: np.ndarray) -> None:
         """Take in H = G·pending, which is overwritten."""
         d = self.known + self.width
         Q = self._basis[:, :d]
         H *= self.unit**-2
-        inside = adjoint(Q) @ H
-        H -= Q @ inside
+        inside = inner(Q, H)
+        subtract_product(H, Q, inside)
         T = np.hstack([self.T, inside])
         lengths = np.sqrt(T.diagonal().real.clip(min=0))
         noise = 2 * self._precision * lengths.max() * np.maximum(lengths[self.known :], self.floor)
         fresh, outside = self._new_directions(Q, H, noise)
         self.known, self.width = d, fresh.shape[1]
-        self._basis[:, d : d + self.width] = fresh
+        self._basis[:, d : d + self.width] = fresh  # which costs nothing if it is there already
         self.T = np.pad(T, ((0, self.width), (0, 0)))
         self.T[d:, d - H.shape[1] :] = outside
         self._start = np.pad(self._start, ((0, self.width), (0, 0)))
@@ -78,16 +81,18 @@ class Krylov:
         room = len(Q) - Q.shape[1]
         if not room or not noise.all():
             return H[:, :0], np.zeros((0, H.shape[1]))
-        fresh, R = thin_qr(H, tilt=self._precision / 1e4)
+        place = self._basis[:, Q.shape[1] :][:, : H.shape[1]]
+        fresh, R = thin_qr(H, self._precision / 1e4, place if place.shape == H.shape else None)
         U, values, _ = np.linalg.svd(R / noise)
         count = min(room, int((values > 1).sum()))
         if count < len(values):
-            fresh, R = fresh @ U[:, :count], adjoint(U[:, :count]) @ R
+            fresh, R = times(fresh, U[:, :count]), adjoint(U[:, :count]) @ R
         # One projection leaves a tilt toward Q that grows with each block. It is harmless only in the
-        # first, and only when the products were in single precision.
-        if count and (self.known or values[count - 1] * self._precision**2 < 100 * np.finfo(float).eps):
-            fresh -= times(Q, adjoint(Q) @ fresh)
-            fresh, again = thin_qr(fresh)
+        # first, and only when the products were in single precision or little of H was cancelled.
+        harmless = min(_CLEAR_OF_NOISE, 100 * np.finfo(float).eps / self._precision**2)
+        if count and (self.known or values[count - 1] < harmless):
+            subtract_product(fresh, Q, inner(Q, fresh))
+            fresh, again = thin_qr(fresh, out=fresh)
             R = again @ R
         return fresh, R
 

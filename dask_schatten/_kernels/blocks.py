@@ -62,6 +62,10 @@ class DenseBlock:
         for i in range(0, self.shape[0], step):
             yield self.values[i : i + step].astype(wide_dtype(self.values.dtype), copy=False)
 
+    def cost(self, width: int) -> int:
+        """The multiply-adds of a product with this many columns."""
+        return self.values.size * width
+
     def add_moments(self, moments: np.ndarray) -> None:
         for tile in self.tiles():
             moments[:, 0] += np.ones(len(tile)) @ tile
@@ -130,6 +134,9 @@ class SparseBlock:
         for i in range(0, self.shape[0], step):
             yield matrix[i : i + step].toarray()
 
+    def cost(self, width: int) -> int:
+        return 4 * self.values.size * width  # going through an index makes each about four times dearer
+
     def add_moments(self, moments: np.ndarray) -> None:
         if self.values.dtype.kind == "c":
             np.add.at(moments[:, 0], self.indices, self.values)
@@ -157,6 +164,7 @@ class Rows:
     columns: int
     dtype: np.dtype
     compiled: bool = False  # whether dense blocks go to the compiled loops rather than to BLAS
+    alone: bool = False  # whether no other task runs beside this one, so that it may use every core
 
 
 def dense_block(start: int, values: Any, dtype: np.dtype) -> DenseBlock:

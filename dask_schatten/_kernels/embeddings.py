@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Protocol
 
@@ -13,8 +14,10 @@ import scipy.sparse as sp
 from .arrays import Buffer, aligned_empty, aligned_zeros
 from .blocks import Block, DenseBlock, Rows
 from .hashing import hashed
+from .threads import COPY_COST, shared
 
 GROUP = 16  # float32 values in a cache line
+_DRAWN_ROWS = 2048  # at once; on Dask workers, larger temporary arrays are new pages every time
 _WEIGHT = (GROUP * (256**2 - 1) / 12) ** -0.5  # gives a group of uniform bytes unit expected norm
 
 
@@ -39,36 +42,56 @@ class GroupedSigns:
     rows: int
     seed: int
 
-    def draw(self, start: int, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        groups, index = self.rows // GROUP, np.arange(start, start + count)
+    def _members(self, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows, counted from `start`, in order of their groups; and where each group begins."""
+        groups = self.rows // GROUP
         rounds = np.arange(start // groups, (start + count) // groups + 1)
         turn = (hashed(self.seed, "groups", rounds) % np.uint64(groups)).astype(np.int64)
-        group = (index + turn[index // groups - rounds[0]]) % groups
-        bits = hashed(self.seed, "signs", np.arange(2 * start, 2 * (start + count))).astype("<u8", copy=False)
-        signs = bits.view(np.int8).reshape(count, GROUP).astype(dtype)
-        signs += 0.5
-        signs *= _WEIGHT
-        return group.astype(np.uint16), signs
+        dealt = np.arange(groups)[:, None] - turn
+        dealt %= groups
+        dealt += rounds * groups - start
+        inside = (dealt >= 0) & (dealt < count)
+        return dealt[inside], np.append(0, inside.sum(axis=1).cumsum())
+
+    def _draw_signs(self, start: int, signs: np.ndarray) -> None:
+        for first in range(0, len(signs), _DRAWN_ROWS):
+            run = signs[first : first + _DRAWN_ROWS]
+            bits = hashed(self.seed, "signs", np.arange(2 * (start + first), 2 * (start + first + len(run))))
+            run[...] = bits.astype("<u8", copy=False).view(np.int8).reshape(run.shape)
+            run += 0.5
+            run *= _WEIGHT
 
     def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         groups, n, dtype = self.rows // GROUP, rows.columns, rows.dtype
-        sums, ones, buffer = aligned_zeros((groups, n, GROUP), dtype), np.zeros((groups, GROUP)), Buffer()
+        sums, ones = aligned_zeros((groups, n, GROUP), dtype), np.zeros((groups, GROUP))
+        buffer, sign_buffer = Buffer(), Buffer()
         for block in blocks:
-            group, signs = self.draw(block.start, block.shape[0], dtype)
-            order, count = np.argsort(group, kind="stable"), len(group)
-            bounds = np.concatenate([[0], np.cumsum(np.bincount(group, minlength=groups))])
+            count = block.shape[0]
+            order, bounds = self._members(block.start, count)
+            members = [order[first:stop] for first, stop in pairwise(bounds.tolist())]
+            signs = sign_buffer.take((count, GROUP), dtype)
+            self._draw_signs(block.start, signs)
             ones += sp.csr_array((np.ones(count, dtype), order, bounds), (groups, count)).dot(signs).real
-            for g, (first, stop) in enumerate(pairwise(bounds.tolist())):
-                if first == stop:
-                    continue
-                if dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock)):
-                    block.scatter(order[first:stop], sums[g], signs, 0)
-                else:
-                    _add_with_library(block, order[first:stop], signs, sums[g], buffer)
+            if dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock)):
+                work = block.cost(GROUP) * rows.alone
+                shared(partial(_add_with_kernels, block, members, signs, sums), groups, work)
+            else:
+                for own, total in zip(members, sums, strict=True):
+                    if len(own):
+                        _add_with_library(block, own, signs, total, buffer)
         # A group's 16 numbers move as one item, which is several times faster.
         sketch, item = aligned_empty((n, self.rows), dtype), f"V{GROUP * dtype.itemsize}"
-        sketch.view(item)[...] = sums.view(item)[:, :, 0].T
+        target, source = sketch.view(item), sums.view(item)[:, :, 0].T
+        shared(lambda part: np.copyto(target[part], source[part]), n, COPY_COST * sketch.size * rows.alone)
         return sketch, ones.reshape(-1)
+
+
+def _add_with_kernels(
+    block: Block, members: list[np.ndarray], signs: np.ndarray, sums: np.ndarray, groups: slice
+) -> None:
+    for own, total in zip(members[groups], sums[groups], strict=True):
+        if len(own):
+            block.scatter(own, total, signs, 0)
 
 
 def _add_with_library(

@@ -8,32 +8,28 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import adjoint, wide_dtype
+from .thin import gram, times
 
-_TILE_BYTES = 2**22
-
-
-def gram(X: np.ndarray) -> np.ndarray:
-    """XᴴX in double precision, without a double-precision copy of X."""
-    wide = wide_dtype(X.dtype)
-    if X.dtype == wide:
-        return adjoint(X) @ X
-    result = np.zeros((X.shape[1], X.shape[1]), wide)
-    step = max(256, _TILE_BYTES // (8 * X.shape[1]))
-    for i in range(0, len(X), step):
-        tile = X[i : i + step].astype(wide)
-        result += adjoint(tile) @ tile
-    return result
+_ROUGH_ABOVE = 64  # rows a column; from here the Gram matrix costs far more than its eigenvectors
 
 
-def times(X: np.ndarray, M: np.ndarray) -> np.ndarray:
-    """X @ M stored by columns, as the Krylov basis is: a transposing copy costs as much as the product."""
-    return (M.T @ X.T).T
+def _gram_spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues, rising, and vectors of XᴴX; in single precision if X is, and that keeps four digits."""
+    if X.dtype != wide_dtype(X.dtype) and len(X) >= _ROUGH_ABOVE * X.shape[1]:
+        with np.errstate(all="ignore"):
+            G = gram(X, rough=True)
+        if 1e-20 < G.trace().real < 1e30:  # no square overflowed, and none that matters underflowed
+            squares, V = np.linalg.eigh(G)
+            if squares[0] > 1e-3 * squares[-1]:
+                return squares, V
+    squares, V = np.linalg.eigh(gram(X))
+    return squares, V
 
 
-def thin_qr(X: np.ndarray, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def thin_qr(X: np.ndarray, tilt: float = 0.0, out: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """X = QR by Cholesky where the column-scaled X is well conditioned, else by Householder.
 
-    Q is orthonormal to within `tilt`, or to rounding.
+    Q is orthonormal to within `tilt`, or to rounding. It may be put in `out`, which may be X itself.
     """
     G = gram(X)
     norms = np.sqrt(G.diagonal().real)
@@ -42,11 +38,11 @@ def thin_qr(X: np.ndarray, tilt: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         values = np.linalg.eigvalsh(G)
         if values[0] > 1e-10 * values[-1]:
             R = adjoint(np.linalg.cholesky(G))
-            Q, R = times(X, np.linalg.inv(R) / norms[:, None]), R * norms
+            Q, R = times(X, np.linalg.inv(R) / norms[:, None], out), R * norms
             if values[0] * max(100, tilt / np.finfo(float).eps) > values[-1]:
                 return Q, R
             again = adjoint(np.linalg.cholesky(gram(Q)))
-            return times(Q, np.linalg.inv(again)), again @ R
+            return times(Q, np.linalg.inv(again), Q), again @ R
     Q, R = np.linalg.qr(X.astype(G.dtype, copy=False))
     return Q, R
 
@@ -65,15 +61,15 @@ def leading_left_vectors(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     if X.shape[1] < count:
         X = np.hstack([X, np.zeros((len(X), count - X.shape[1]), X.dtype)])
     tall = len(X) > X.shape[1]
-    squares, V = np.linalg.eigh(gram(X) if tall else gram(adjoint(X)))
+    squares, V = _gram_spectrum(X if tall else adjoint(X))
     squares, V = squares[::-1], V[:, ::-1][:, :count]
     if squares[count - 1] > 1e-10 * squares[0]:
         values = np.sqrt(squares.clip(min=0))
         if not tall:
             return V, values
-        U = times(X, (V / values[:count]).astype(X.dtype))
+        U = times(X, (V / values[:count]).astype(X.dtype), np.empty((len(X), count), wide, order="F"))
         orthonormal = X.dtype == wide and squares[count - 1] > 1e-2 * squares[0]
-        return U if orthonormal else thin_qr(U)[0], values
+        return U if orthonormal else thin_qr(U, out=U)[0], values
     # The Gram matrix has lost the small singular values to rounding.
     U, values, _ = np.linalg.svd(X.astype(wide), full_matrices=False)
     return U[:, :count], values

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from .arrays import Buffer, adjoint, aligned_zeros, wide_dtype
 from .blocks import Block, DenseBlock
+from .threads import shared
 
 _DENSE_TILE_BYTES = 2**20  # a tile is still in cache when the second product needs it
 _SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
@@ -16,8 +20,16 @@ _SPARSE_STRIP, _DENSE_STRIP = 128, 256  # bytes of a panel's row; wider strips f
 class Products:
     """Multiplies blocks by R (less a constant row `offset`) and, if asked, accumulates Aᴴ·C."""
 
-    def __init__(self, R: np.ndarray, offset: np.ndarray | None, fused: bool, compiled: bool = False) -> None:
-        """`compiled`: dense blocks go to our own loops too, as sparse ones always do."""
+    def __init__(
+        self,
+        R: np.ndarray,
+        offset: np.ndarray | None,
+        fused: bool,
+        compiled: bool = False,
+        alone: bool = False,
+    ) -> None:
+        """`compiled` and `alone` are as in `Rows`."""
+        self._alone = alone
         self._R, self._offset, self._fused, self._compiled = R, offset, fused, compiled
         self._total: np.ndarray | None = None
         self._strips: list[tuple[int, np.ndarray]] = []
@@ -67,8 +79,7 @@ class Products:
             self._cut_strips(_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP)
         width, padded = C.shape[1], sum(strip.shape[1] for _, strip in self._strips)
         wide = C if padded == width else self._buffer.take((len(C), padded), C.dtype)
-        for column, strip in self._strips:
-            block.gather(strip, wide, column)
+        self._on_strips(self._strips, block, block.gather, wide)
         if self._offset is not None:
             wide[:, :width] -= self._offset
         if wide is not C:
@@ -79,9 +90,17 @@ class Products:
         step = self._run_length(per_row)
         for first in range(0, len(C), step):
             rows = np.arange(first, min(first + step, len(C)))
-            for column, sums in self._recent:
-                block.scatter(rows, sums, wide, column)
+            self._on_strips(self._recent, block, partial(block.scatter, rows), wide)
             self._count(len(rows), round(len(rows) * per_row))
+
+    def _on_strips(
+        self, strips: list[tuple[int, np.ndarray]], block: Block, kernel: Callable[..., None], C: np.ndarray
+    ) -> None:
+        def run(part: slice) -> None:
+            for column, strip in strips[part]:
+                kernel(strip, C, column)
+
+        shared(run, len(strips), block.cost(self._R.shape[1]) * self._alone)
 
     def _cut_strips(self, strip_bytes: int) -> None:
         R = self._R

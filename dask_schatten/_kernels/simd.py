@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LINE_BYTES = 64
-_LOOKAHEAD = 32 * LINE_BYTES  # of panel rows; far enough to hide a miss to the last-level cache
+_LOOKAHEAD = 64 * LINE_BYTES  # of panel rows; far enough to hide a miss to the last-level cache
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 

@@ -126,7 +126,7 @@ class Multiply(Sweep):
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
         width, buffer = self.R.shape[1], Buffer()
-        products = Products(self.R, self.offset, self.fused, rows.compiled)
+        products = Products(self.R, self.offset, self.fused, rows.compiled, rows.alone)
         sums = np.zeros(width, wide_dtype(rows.dtype))
         panel = aligned_empty((rows.stop - rows.start, width), rows.dtype) if self.keep else None
         for block in blocks:

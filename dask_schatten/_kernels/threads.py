@@ -1,19 +1,29 @@
-"""Holds BLAS to one thread while any of our tasks runs in this process."""
+"""Holds BLAS to one thread while any of our tasks runs in this process, and lends out the threads so freed.
+
+BLAS's own threads spin for a tenth of a second after each call, on cores that workers need. Ours sleep.
+"""
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
+_MOST_THREADS = 8  # thin products are bound by memory from here
+_LEAST_SHARE = 5 * 10**6  # multiply-adds; fewer do not repay waking a thread
+COPY_COST = 16  # multiply-adds that take as long as copying one number
 
 _lock = threading.Lock()
 _users = 0
 _limiter: Any = None
+_freed = 1
 
 
 @functools.cache
@@ -50,10 +60,11 @@ def _on_keeper(action: Callable[[], Any]) -> Any:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
-    global _users, _limiter
+    global _users, _limiter, _freed
     with _lock:
         if _users == 0:
             _limiter = _on_keeper(functools.partial(_controller().limit, limits=1, user_api="blas"))
+            _freed = min(_MOST_THREADS, _limiter.get_original_num_threads().get("blas") or 1)
         _users += 1
     try:
         yield
@@ -61,4 +72,23 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
+                _freed = 1
                 _on_keeper(_limiter.restore_original_limits)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS - 1, "schatten-helper")
+
+
+def shared(function: Callable[[slice], _T], count: int, work: float) -> list[_T]:
+    """`function` of slices that cover `count` items, on as many of the freed threads as `work` is worth."""
+    threads = max(1, min(_freed, count, int(work / _LEAST_SHARE)))
+    mine, *rest = (slice(count * i // threads, count * (i + 1) // threads) for i in range(threads))
+    if not rest:
+        return [function(mine)]
+    others = [_helpers(os.getpid()).submit(contextvars.copy_context().run, function, part) for part in rest]
+    try:
+        return [function(mine), *(other.result() for other in others)]
+    finally:
+        wait(others)

@@ -72,6 +72,7 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
         passes=1 + fused + problem.exact_y,
         moved=n * item * (s + fused * l),
         products=True,
+        thin=s <= 512,
     )
 
 

@@ -27,6 +27,7 @@ Graph = dict[Any, Any]
 # The bytes that a process grows by when a job first uses these modules, working buffers included.
 LIBRARIES = {"zarr": 20 * 2**20, "scipy.linalg": 30 * 2**20}
 COMPILER = {"numba": 75 * 2**20, "dask_schatten._kernels.compiled": 95 * 2**20}
+WATCHED_MODULES = (*LIBRARIES, *COMPILER)
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Worker:
     threads: int
     memory_limit: int
     memory_used: int
-    loaded: frozenset[str] = frozenset()  # those of LIBRARIES and COMPILER that are in its memory already
+    loaded: frozenset[str] = frozenset()  # those of WATCHED_MODULES that are in its memory already
 
     def bytes_to_load(self, modules: Mapping[str, int]) -> int:
         return sum(size for name, size in modules.items() if name not in self.loaded)
@@ -51,7 +52,7 @@ def this_process() -> Worker:
         min(MEMORY_LIMIT, used + psutil.virtual_memory().available) if limit is None else parse_bytes(limit)
     )
     threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
-    return Worker("", threads, limit, used, frozenset(LIBRARIES | COMPILER).intersection(sys.modules))
+    return Worker("", threads, limit, used, frozenset(filter(sys.modules.__contains__, WATCHED_MODULES)))
 
 
 class Backend(ABC):

@@ -10,9 +10,11 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
+from itertools import islice
 from typing import Any
 
 import dask
+import numpy as np
 from distributed import Client, KilledWorker, SchedulerPlugin, Security
 from distributed.comm import CommClosedError
 
@@ -23,17 +25,39 @@ from . import preflight, shelf
 from .backend import Backend, Graph, Worker
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
+_COPIED_BYTES = 2**16  # a smaller array is not worth a part of its own
 _POLL_SECONDS = 0.2
 _COUNT_SECONDS = 2  # how often a pass that stands still checks that there are workers
 _STOP_SECONDS = 30
 _AGAIN = "run again (resume=True keeps the finished passes)"
 
 
-def _unpack(*parts: bytes) -> Any:
-    return pickle.loads(b"".join(parts))  # what `put` pickled on the driver, as any task argument is
+def _pack(value: Any) -> tuple[list[int], list[Any]]:
+    """The pickle and then each large buffer in it, cut into arrays, with how many of them each makes.
+
+    Dask sends an array as it lies, whereas it copies `bytes` several times over.
+    """
+    buffers: list[Any] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        small = buffer.raw().nbytes < _COPIED_BYTES
+        buffers.extend([] if small else [buffer.raw()])
+        return small
+
+    stream = pickle.dumps(value, protocol=5, buffer_callback=stays_inside)
+    arrays = [np.frombuffer(raw, np.uint8) for raw in (stream, *buffers)]
+    cut = [np.split(array, range(_PART_BYTES, len(array), _PART_BYTES)) for array in arrays]
+    return [len(parts) for parts in cut], [part for parts in cut for part in parts]
 
 
-def _same(part: bytes) -> bytes:
+def _unpack(counts: list[int], *parts: np.ndarray) -> Any:
+    """What `_pack` pickled on the driver, as any task argument is."""
+    remaining = iter(parts)
+    stream, *buffers = (np.concatenate(list(islice(remaining, count))) for count in counts)
+    return pickle.loads(stream.data, buffers=buffers)
+
+
+def _same(part: np.ndarray) -> np.ndarray:
     return part
 
 
@@ -149,12 +173,10 @@ class Cluster(Backend):
 
     def put(self, value: Any, name: str, home: str | None = None) -> Any:
         # Made by tasks rather than scattered, because Dask can make it again if its worker is lost.
-        raw = pickle.dumps(value, protocol=5)
-        if len(raw) <= _PART_BYTES:
-            return self._submit(name, home, _unpack, raw)
-        starts = range(0, len(raw), _PART_BYTES)
-        parts = [self._submit(f"{name}-part", home, _same, raw[i : i + _PART_BYTES]) for i in starts]
-        return self._submit(name, home, _unpack, *parts)
+        counts, parts = _pack(value)
+        if sum(map(len, parts)) > _PART_BYTES:
+            parts = [self._submit(f"{name}-part", home, _same, part) for part in parts]
+        return self._submit(name, home, _unpack, counts, *parts)
 
     def run(
         self,

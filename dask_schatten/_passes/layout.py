@@ -45,6 +45,7 @@ class Demand:
     moved: int  # partial results over all passes, for one task
     driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
     products: bool = False  # whether the passes are thin products, which the compiled loops can do
+    thin: bool = False  # whether all the driver's large products are thin ones, which need no threads of BLAS
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def lay_out(
     )
     received = (min(len(workers), fan_in) + 1) * demand.partial
     solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand
-    driver_memory = driver.memory_used + _SLACK_BYTES + sum(LIBRARIES.values()) + solving
+    driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, stored)
     if remote and driver_memory > driver.memory_limit:

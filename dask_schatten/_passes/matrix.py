@@ -13,6 +13,7 @@ from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import Embedding
 from .._kernels.frame import Frame, choose_shift, mean_and_scatter
 from .._kernels.sweeps import Framed, Partial, Sweep
+from .._kernels.thin import converted
 from .runner import Panel, Runner
 from .tall import Tall
 
@@ -137,17 +138,15 @@ class Matrix:
         """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
         assert self._surveyed, "the gain comes from the first pass"
         keep = keep and self._runner.reserve_panel(R.shape[1])
-        partial, panel, _ = self.run(
-            sweeps.Multiply.framed(self.frame, R * self.gain, self.dtype, True, keep)
-        )
+        R = converted(R, self.dtype if self.frame.scale is None else R.dtype, self.gain)
+        partial, panel, _ = self.run(sweeps.Multiply.framed(self.frame, R, self.dtype, True, keep))
         return self.unframed(partial, self.gain), panel if keep else None
 
     def unframed(self, partial: Partial, gain: float) -> np.ndarray:
         """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
-        H, remainder = partial["product"].astype(wide_dtype(self.dtype)), self.frame.remainder()
+        H, remainder = converted(partial["product"], wide_dtype(self.dtype), 1 / gain), self.frame.remainder()
         if remainder is not None:
-            H -= np.outer(remainder.conj(), partial["sums"])
-        H *= 1 / gain
+            H -= np.outer(remainder.conj(), partial["sums"] / gain)
         if not np.isfinite(H.sum()):
             raise InputError(
                 f"a product overflowed {self.dtype}, or the input changed; rescale it and run again"

@@ -11,7 +11,7 @@ from .._errors import ClusterError, MissingPathError
 from .._settings import setting
 from .._storage.location import Location
 from .._version import __version__
-from .backend import COMPILER, LIBRARIES, Worker
+from .backend import WATCHED_MODULES, Worker
 
 _log = logging.getLogger("dask_schatten")
 
@@ -27,7 +27,7 @@ def _questions() -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., 
         except ImportError:
             return None
 
-    def describe(modules: frozenset[str], dask_worker: Any) -> dict[str, Any]:
+    def describe(modules: Sequence[str], dask_worker: Any) -> dict[str, Any]:
         import sys
 
         import psutil
@@ -40,7 +40,7 @@ def _questions() -> tuple[Callable[..., Any], Callable[..., Any], Callable[..., 
             "machine": MEMORY_LIMIT,
             "host": dask_worker.ip,
             "used": psutil.Process().memory_info().rss,
-            "loaded": modules.intersection(sys.modules),
+            "loaded": [name for name in modules if name in sys.modules],
         }
 
     def unseen(paths: list[str]) -> list[str]:
@@ -69,7 +69,7 @@ def check_scheduler(client: Any) -> None:
 
 def survey_workers(client: Any) -> list[Worker]:
     check_scheduler(client)
-    question = _questions()[1], frozenset(LIBRARIES | COMPILER)
+    question = _questions()[1], WATCHED_MODULES
     answers = _ask(client, *question)
     for _ in range(3):  # a preemptible worker can be gone again before it is asked
         if not answers:

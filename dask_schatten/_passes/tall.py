@@ -26,7 +26,7 @@ class Tall:
 
 def persist(runner: Runner, Y: Tall) -> Any:
     """Y as a Dask array held by the workers. If one is lost, Dask computes its blocks again from A."""
-    import dask.array as da
+    from .held import held_array
 
     name, backend = f"schatten-Y-{uuid.uuid4().hex}", runner.backend
     weights = backend.put(Y.weights, "weights")
@@ -38,7 +38,7 @@ def persist(runner: Runner, Y: Tall) -> Any:
             homes[key] = runner.homes[span.start]
     blocks = backend.run(batched(graph), homes, set(graph), lambda _: None)
     chunks = tuple(span.stop - span.start for span in runner.spans), (Y.width,)
-    return da.Array(blocks, name, chunks, meta=np.empty((0, 0), runner.source.dtype))
+    return held_array(blocks, name, chunks, runner.source.dtype, backend.gather)
 
 
 def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:

@@ -147,7 +147,10 @@ def visit(
             single_threaded_blas() if ticket.limit_blas else nullcontext(),
             closing(_blocks(ticket, span, inputs, cache)) as blocks,  # type: ignore[type-var]
         ):
-            rows = Rows(span.start, span.stop, ticket.columns, ticket.dtype, _compiles_dense(ticket))
+            compiled = _compiles_dense(ticket)
+            rows = Rows(
+                span.start, span.stop, ticket.columns, ticket.dtype, compiled, alone=not ticket.limit_blas
+            )
             partial, panel = sweep.fold(blocks, rows)
             folded = Folded(partial, {span.start: _worker_address()})
             if panel is None or scratch is None:

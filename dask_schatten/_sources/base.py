@@ -154,7 +154,9 @@ def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:
 
 def weighted_bounds(cumulative: np.ndarray, most: int) -> np.ndarray:
     """Positions, from 0 to the last, that cut a rising total into equal parts of about `most` or less."""
-    parts = max(1, -(-int(cumulative[-1] - cumulative[0]) // most))
+    parts = -(-int(cumulative[-1] - cumulative[0]) // most)
+    if parts <= 1 < len(cumulative):
+        return np.array([0, len(cumulative) - 1])
     inner = np.searchsorted(cumulative, np.linspace(cumulative[0], cumulative[-1], parts + 1)[1:-1])
     return np.unique(np.concatenate([[0], inner, [len(cumulative) - 1]]))
 

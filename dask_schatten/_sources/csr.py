@@ -45,7 +45,7 @@ class Compressed:
 
     def pointers(self, vector: ChunkedVector, start: int, stop: int) -> np.ndarray:
         """indptr[start : stop + 1], checked."""
-        indptr = vector.read(start, stop + 1).astype(np.int64)
+        indptr = vector.read_through(start, stop).astype(np.int64)
         check_indptr(start, indptr)
         if indptr[0] < 0 or (start == 0 and indptr[0] != 0):
             raise inconsistent(f"indptr[{start}] is {indptr[0]}")

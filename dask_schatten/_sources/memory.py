@@ -123,7 +123,8 @@ class MemorySource(Source):
         sparse = is_sparse(array)
         super().__init__("the matrix", array.shape, array.dtype, sparse, int(array.nnz) if sparse else None)
         self.array = as_csr(array) if sparse else array
-        self.cacheable = (sparse and self.array.dtype != self.dtype) or isinstance(array, Deferred)
+        converted = sparse and (self.array.dtype, self.array.indices.dtype) != (self.dtype, np.int32)
+        self.cacheable = converted or isinstance(array, Deferred)
 
     def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
         if not self.sparse:

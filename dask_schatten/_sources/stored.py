@@ -140,6 +140,16 @@ class ChunkedVector:
     def __init__(self, array: StoredArray) -> None:
         self._array, self._rows, self._buffer = array, array.open(), Buffer()
         self._held, self._first = np.empty(0, array.dtype), 0
+        self._last = -1, self._held
+
+    def read_through(self, start: int, last: int) -> np.ndarray:
+        """Entries start to last, inclusive. Stepping back one entry would decode its chunk again."""
+        position, entry = self._last
+        values = self.read(start + (position == start), last + 1)
+        if position == start:
+            values = np.concatenate([entry, values])
+        self._last = last, values[-1:].copy()
+        return values
 
     def read(self, start: int, stop: int, reuse: bool = False, ahead: int = 0) -> np.ndarray:
         """Entries start to stop. `ahead`, if past `stop`, is where the next read will end."""
