@@ -18,6 +18,7 @@ import dask.array as da
 import footprints
 import peers
 import report
+import threadpoolctl
 import workloads
 import zarr
 from costs import EPS, K, ours
@@ -157,6 +158,8 @@ def main():
     options.folder.mkdir(exist_ok=True)
     warnings.filterwarnings("ignore", module="dask|distributed")
     importlib.import_module("sklearn.utils.extmath")  # so that no timed call does
+    kernels = {pool.get("architecture") for pool in threadpoolctl.threadpool_info()} - {None}
+    print(f"{report.machine()}; BLAS kernels: {', '.join(kernels) or 'unknown'}", flush=True)
     for name in options.cases or CASES:
         with stolen(name):
             figures = CASES[name](options.folder)

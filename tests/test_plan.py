@@ -94,7 +94,9 @@ def test_many_graphs_and_bounded_fan_in(monkeypatch, small_tasks, client, remote
     monkeypatch.setattr(runner, "SPANS_PER_GRAPH", 4)
     if not remote:
         monkeypatch.setattr(
-            tasks, "merge", lambda sweep, *parts: fan_ins.append(len(parts)) or merge(sweep, *parts)
+            tasks,
+            "merge",
+            lambda sweep, *parts, **last: fan_ins.append(len(parts)) or merge(sweep, *parts, **last),
         )
     with dask.config.set(scheduler=client if remote else "sync"):
         result = ds.low_rank(A, 3, client=client if remote else None, **options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from .embeddings import Embedding
 from .frame import Frame
 from .linalg import triangle
 from .products import Products
+from .thin import add_to
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
 Partial = dict[str, np.ndarray]
@@ -31,6 +32,10 @@ class Sweep(ABC):
     def merge(self, parts: Sequence[Partial]) -> Partial:
         """Combine partial results, which come in no particular order and must not be changed."""
         return {name: total([part[name] for part in parts]) for name in parts[0]}
+
+    def finish(self, parts: Sequence[Partial]) -> Partial:
+        """The last merge, on the driver. Nothing else needs these parts, so it may overwrite them."""
+        return self.merge(parts)
 
     def operand(self) -> np.ndarray:
         """What the driver computed for this pass. A stored pass is reused only if this is unchanged."""
@@ -79,9 +84,15 @@ class Framed(Sweep):
         return partial | found, panel
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
+        return self._joined(self.inner.merge, parts)
+
+    def finish(self, parts: Sequence[Partial]) -> Partial:
+        return self._joined(self.inner.finish, parts)
+
+    def _joined(self, join: Callable[[Sequence[Partial]], Partial], parts: Sequence[Partial]) -> Partial:
         own = [{name: part[name] for name in part if name.startswith("survey_")} for part in parts]
         rest = [{name: part[name] for name in part if name not in own[0]} for part in parts]
-        return self.inner.merge(rest) | super().merge(own)
+        return join(rest) | super().merge(own)
 
     def operand(self) -> np.ndarray:
         return self.inner.operand()
@@ -106,6 +117,12 @@ class Sketch(Sweep):
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
         sketch, ones = self.embedding.apply(blocks, rows)
         return {"sketch": sketch, "ones": ones}, None
+
+    def finish(self, parts: Sequence[Partial]) -> Partial:
+        sketch = np.require(parts[0]["sketch"], requirements="W")
+        for part in parts[1:]:
+            add_to(sketch, part["sketch"])
+        return {"sketch": sketch, "ones": total([part["ones"] for part in parts])}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
-"""Products of tall thin matrices on the driver, shared among threads and taken in tiles that stay in cache.
+"""Products of tall thin matrices on the driver, shared among threads.
 
-No operand is ever converted to another precision or order as a whole.
+Changes of precision or order are made a tile at a time, while the tile is in cache.
 """
 
 from __future__ import annotations
@@ -73,6 +73,11 @@ def subtract_product(H: np.ndarray, X: np.ndarray, M: np.ndarray) -> None:
             H[tile] -= (M.T @ X[tile].T).T if H.strides[0] < H.strides[1] else X[tile] @ M
 
     shared(part, len(X), X.size * M.shape[1])
+
+
+def add_to(X: np.ndarray, Y: np.ndarray) -> None:
+    """X += Y."""
+    shared(lambda rows: np.add(X[rows], Y[rows], out=X[rows]), len(X), COPY_COST * X.size)
 
 
 def converted(X: np.ndarray, dtype: np.dtype, factor: float) -> np.ndarray:

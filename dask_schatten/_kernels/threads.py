@@ -31,7 +31,7 @@ def _controller() -> Any:
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the scan finds it)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache
@@ -57,14 +57,20 @@ def _on_keeper(action: Callable[[], Any]) -> Any:
     return answer.result()
 
 
+def _limit() -> tuple[Any, int]:
+    """What undoes the limit, and how many threads the user's settings had allowed."""
+    blas = _controller()
+    allowed = min((library.num_threads or 1 for library in blas.lib_controllers), default=1)
+    return blas.limit(limits=1), min(allowed, _MOST_THREADS)
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
     global _users, _limiter, _freed
     with _lock:
         if _users == 0:
-            _limiter = _on_keeper(functools.partial(_controller().limit, limits=1, user_api="blas"))
-            _freed = min(_MOST_THREADS, _limiter.get_original_num_threads().get("blas") or 1)
+            _limiter, _freed = _on_keeper(_limit)
         _users += 1
     try:
         yield

@@ -8,6 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from .._errors import ClusterError
+
 _FETCHED_BYTES = 2**27  # at once; they are held beside the result until they are copied into it
 
 
@@ -25,10 +27,19 @@ class HeldArray(da.Array):
         step = max(1, _FETCHED_BYTES * self.npartitions // max(1, self.nbytes))
         handles = [self.dask[self.name, i, 0] for i in range(self.npartitions)]
         for first in range(0, len(handles), step):
-            for block in self._gather(handles[first : first + step]):
+            for block in self._fetch(handles[first : first + step]):
                 result[row : row + len(block)] = block
                 row += len(block)
         return result
+
+    def _fetch(self, handles: list[Any]) -> list[np.ndarray]:
+        try:
+            return self._gather(handles)
+        except ClusterError as error:
+            raise ClusterError(
+                f"Y is held by the cluster, which cannot deliver it: {str(error).partition('; ')[0]}; "
+                "compute Y before the client closes, or store it with out="
+            ) from None
 
 
 def held_array(

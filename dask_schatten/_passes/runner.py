@@ -179,7 +179,7 @@ class Runner:
             keys = [(f"{label}-join-{self.job}", level, i) for i in range(0, len(roots), fan_in)]
             graph = {key: Task(key, tasks.merge, operand, *roots[key[2] : key[2] + fan_in]) for key in keys}
             roots = list(self.backend.run([(graph, keys)], {}, set(keys), lambda _: None).values())
-        return tasks.merge(sweep, *self.backend.gather(roots))
+        return tasks.merge(sweep, *self.backend.gather(roots), last=True)
 
 
 def _fold_head(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> tasks.Folded:

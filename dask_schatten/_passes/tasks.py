@@ -166,9 +166,9 @@ def panel_of(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> np.ndarr
     return visit(ticket, sweep, span, False, None, *inputs)[1]
 
 
-def merge(sweep: Sweep, *parts: Folded) -> Folded:
+def merge(sweep: Sweep, *parts: Folded, last: bool = False) -> Folded:
     homes = {start: home for part in parts for start, home in part.homes.items()}
-    return Folded(sweep.merge([part.partial for part in parts]), homes)
+    return Folded((sweep.finish if last else sweep.merge)([part.partial for part in parts]), homes)
 
 
 def combine(weights: Sequence[np.ndarray | None], rows: slice, *panels: Any) -> np.ndarray:
