@@ -100,7 +100,7 @@ def scaling(folder):
         {"dense": dense, "sparse": sparse, "centred": partial(sparse, center=True)},
         defaultdict(list),
     )
-    for workers in (1, 2) * 3:
+    for workers in (1, 2) * 5:
         with cluster(workers=workers) as client:
             for name in list(jobs)[: workers + 1]:
                 jobs[name]()

@@ -12,13 +12,13 @@ from distributed import Client, get_task_stream
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import counts, power_law, store_sparse, with_spectrum
-from oracle import assert_same_factors, true_excess
+from oracle import standardised, true_excess
 
 import dask_schatten as ds
 from dask_schatten._errors import ClusterError
 from dask_schatten._kernels import thin, threads
 from dask_schatten._kernels.linalg import leading_left_vectors
-from dask_schatten._passes import cluster, held
+from dask_schatten._passes import cluster, held, layout
 from dask_schatten._sources import base, open_source
 from dask_schatten._storage.rows import RowReader
 
@@ -73,15 +73,17 @@ def test_shared_work_is_all_finished_before_an_error_is_raised(three_threads):
     assert sorted(finished) == [1, 2]
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("kind", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("tasks", ["one", "many"])
-def test_threads_do_not_change_the_factors(three_threads, monkeypatch, request, kind, tasks):
-    if tasks == "many":
-        request.getfixturevalue("small_tasks")
-    A, options = kind(power_law(700, 500)), {"method": "sketch", "eps": 1e-4, "center": True}
+def test_threads_do_not_change_one_bit_of_the_factors(three_threads, monkeypatch, kind, dtype):
+    A = kind(counts(300, 5000, dtype=dtype).toarray())
+    options = {"method": "sketch", "eps": 1e-3, "center": True, "sizes": {"sketch_rows": 64, "block": 48}}
+    monkeypatch.setattr(layout, "_count_tasks", lambda *_: 1)
     together = ds.low_rank(A, 6, **options)
     monkeypatch.setattr(threads, "_LEAST_SHARE", np.inf)
-    assert_same_factors(together, ds.low_rank(A, 6, **options))
+    alone = ds.low_rank(A, 6, **options)
+    assert np.array_equal(together.Z, alone.Z) and np.array_equal(together.Y.compute(), alone.Y.compute())
+    assert true_excess(standardised(A), together) <= 1e-3
 
 
 @pytest.mark.parametrize("scale", [1e-28, 1e-18, 1, 1e18, 1e30])
@@ -105,6 +107,7 @@ def test_Z_is_orthonormal_however_much_of_a_product_cancels(last):
 
 def test_operands_of_any_layout_arrive_whole(client, monkeypatch):
     monkeypatch.setattr(cluster, "_PART_BYTES", 50_001)
+    monkeypatch.setattr(cluster, "_COPIED_BYTES", 10_000)
     X = np.random.default_rng(0).random((300, 100))
     frozen = np.frombuffer(X.tobytes())
     arrays = [X, X.T, X[::2], X[:0], X[0], frozen, np.ones(70_001, np.uint8), X.astype(">c8")]

@@ -31,9 +31,18 @@ class Ritz:
 
 
 class Krylov:
-    def __init__(self, start: np.ndarray, capacity: int, unit: float, precision: float, floor: float) -> None:
+    def __init__(
+        self,
+        start: np.ndarray,
+        capacity: int,
+        unit: float,
+        precision: float,
+        floor: float,
+        rigorous: bool = False,
+    ) -> None:
         """`start` is orthonormal. `unit` is about ‖A‖; products have relative error `precision`, and
-        singular values under `floor`·`unit` are rounding."""
+        singular values under `floor`·`unit` are rounding. `rigorous`: every block is orthogonal to rounding."""
+        self._rigorous = rigorous
         n, self.block = start.shape
         self.capacity, self.unit, self._precision, self.floor = capacity, unit, precision, floor
         self._basis = np.empty((n, min(n, capacity + self.block)), start.dtype, order="F")
@@ -90,7 +99,7 @@ class Krylov:
         # One projection leaves a tilt toward Q that grows with each block. It is harmless only in the
         # first, and only when the products were in single precision or little of H was cancelled.
         harmless = min(_CLEAR_OF_NOISE, 100 * np.finfo(float).eps / self._precision**2)
-        if count and (self.known or values[count - 1] < harmless):
+        if count and (self.known or self._rigorous or values[count - 1] < harmless):
             subtract_product(fresh, Q, inner(Q, fresh))
             fresh, again = thin_qr(fresh, out=fresh)
             R = again @ R

@@ -1,11 +1,13 @@
 """Products of tall thin matrices on the driver, shared among threads.
 
-Changes of precision or order are made a tile at a time, while the tile is in cache.
+Changes of precision or order are made a tile at a time, while the tile is in cache. The rows are cut
+by the shape alone, so that a job resumed with other threads finds the operands that it stored.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
@@ -13,66 +15,68 @@ from .arrays import adjoint, wide_dtype
 from .threads import COPY_COST, shared
 
 _TILE_BYTES = 2**19
+_MOST_SUMS = 8
 
 
-def _tiles(rows: slice, columns: int) -> Iterator[slice]:
-    step = max(512, 4 * columns, _TILE_BYTES // (8 * max(1, columns)))
-    return (slice(i, min(i + step, rows.stop)) for i in range(rows.start, rows.stop, step))
+def _tiles(X: np.ndarray) -> list[slice]:
+    step = max(512, _TILE_BYTES // (8 * max(1, X.shape[1])))
+    return [slice(i, i + step) for i in range(0, len(X), step)]
+
+
+def _for_tiles(action: Callable[[slice], object], X: np.ndarray, work: float) -> None:
+    tiles = _tiles(X)
+
+    def run(part: slice) -> None:
+        for tile in tiles[part]:
+            action(tile)
+
+    shared(run, len(tiles), work)
+
+
+def _summed(term: Callable[[slice], np.ndarray], X: np.ndarray, width: int) -> np.ndarray:
+    """The sum of `term` over runs of X's rows, which are few enough that the terms are small beside X."""
+    count = max(1, min(_MOST_SUMS, len(X) // max(512, 16 * width)))
+    runs = [slice(len(X) * i // count, len(X) * (i + 1) // count) for i in range(count)]
+    first, *rest = chain(*shared(lambda part: list(map(term, runs[part])), count, X.size * width))
+    return sum(rest, first)
 
 
 def gram(X: np.ndarray, rough: bool = False) -> np.ndarray:
     """XᴴX in double precision. `rough`: each tile's share is found in X's own."""
     wide, width = wide_dtype(X.dtype), X.shape[1]
+    if X.dtype == wide:
+        return inner(X, X)
 
-    def part(rows: slice) -> np.ndarray:
-        if X.dtype == wide:
-            return adjoint(X[rows]) @ X[rows]
+    def term(rows: slice) -> np.ndarray:
         result = np.zeros((width, width), wide)
-        for tile in _tiles(rows, width):
-            values = X[tile] if rough else X[tile].astype(wide)
+        for tile in _tiles(X[rows]):
+            values = X[rows][tile].astype(X.dtype if rough else wide, copy=False)
             result += adjoint(values) @ values
         return result
 
-    return _sum(shared(part, len(X), X.size * width / 2 * _is_tall(X)))
+    return _summed(term, X, width)
 
 
 def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     """XᴴY."""
-    return _sum(shared(lambda rows: adjoint(X[rows]) @ Y[rows], len(X), X.size * Y.shape[1] * _is_tall(X)))
+    return _summed(lambda rows: adjoint(X[rows]) @ Y[rows], X, Y.shape[1])
 
 
-def _is_tall(X: np.ndarray) -> bool:
-    """Otherwise a sum for each thread could outweigh X."""
-    return len(X) >= 8 * X.shape[1]
-
-
-def _sum(parts: list[np.ndarray]) -> np.ndarray:
-    return sum(parts[1:], parts[0])
+def _product(X: np.ndarray, M: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """X @ M, stored in the order of `like`: a transposing copy costs as much as the product."""
+    return (M.T @ X.T).T if like.strides[0] < like.strides[1] else X @ M
 
 
 def times(X: np.ndarray, M: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """X @ M, in `out`, which may be X itself or of another precision."""
     result = np.empty((len(X), M.shape[1]), np.result_type(X, M)) if out is None else out
-
-    def part(rows: slice) -> None:
-        for tile in _tiles(rows, X.shape[1]):
-            if result.strides[0] < result.strides[1]:  # a transposing copy costs as much as the product
-                result[tile] = (M.T @ X[tile].T).T
-            else:
-                result[tile] = X[tile] @ M
-
-    shared(part, len(X), X.size * M.shape[1])
+    _for_tiles(lambda t: np.copyto(result[t], _product(X[t], M, result)), X, X.size * M.shape[1])
     return result
 
 
 def subtract_product(H: np.ndarray, X: np.ndarray, M: np.ndarray) -> None:
     """H −= X @ M."""
-
-    def part(rows: slice) -> None:
-        for tile in _tiles(rows, X.shape[1]):
-            H[tile] -= (M.T @ X[tile].T).T if H.strides[0] < H.strides[1] else X[tile] @ M
-
-    shared(part, len(X), X.size * M.shape[1])
+    _for_tiles(lambda t: np.subtract(H[t], _product(X[t], M, H), out=H[t]), X, X.size * M.shape[1])
 
 
 def add_to(X: np.ndarray, Y: np.ndarray) -> None:
@@ -83,10 +87,5 @@ def add_to(X: np.ndarray, Y: np.ndarray) -> None:
 def converted(X: np.ndarray, dtype: np.dtype, factor: float) -> np.ndarray:
     """X · factor as a new array of `dtype`, stored by rows."""
     result, wide = np.empty(X.shape, dtype), np.result_type(X, dtype)
-
-    def part(rows: slice) -> None:
-        for tile in _tiles(rows, X.shape[1]):
-            result[tile] = np.multiply(X[tile], factor, dtype=wide)
-
-    shared(part, len(X), COPY_COST * X.size)
+    _for_tiles(lambda t: np.copyto(result[t], np.multiply(X[t], factor, dtype=wide)), X, COPY_COST * X.size)
     return result

@@ -134,7 +134,9 @@ def enclosed(session: Session, claim: Claim, risk: float, seed: int, max_passes:
 
     with session.matrix(claim.A, demand, claim.frame, dtype) as A:
         slip = max(slip, A.rounding)
-        space = Krylov(np.linalg.qr(np.hstack([Z, H[:n]]))[0], steps * block, unit, slip / 16, 1.0)
+        space = Krylov(
+            np.linalg.qr(np.hstack([Z, H[:n]]))[0], steps * block, unit, slip / 16, 1.0, rigorous=True
+        )
         for _ in range(steps):
             if space.width:
                 space.absorb(A.normal(space.pending))

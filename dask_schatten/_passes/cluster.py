@@ -25,7 +25,7 @@ from . import preflight, shelf
 from .backend import Backend, Graph, Worker
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
-_COPIED_BYTES = 2**16  # a smaller array is not worth a part of its own
+_COPIED_BYTES = 2**20  # a smaller array is not worth a part of its own
 _POLL_SECONDS = 0.2
 _COUNT_SECONDS = 2  # how often a pass that stands still checks that there are workers
 _STOP_SECONDS = 30

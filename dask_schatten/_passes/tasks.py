@@ -147,10 +147,8 @@ def visit(
             single_threaded_blas() if ticket.limit_blas else nullcontext(),
             closing(_blocks(ticket, span, inputs, cache)) as blocks,  # type: ignore[type-var]
         ):
-            compiled = _compiles_dense(ticket)
-            rows = Rows(
-                span.start, span.stop, ticket.columns, ticket.dtype, compiled, alone=not ticket.limit_blas
-            )
+            compiled, alone = _compiles_dense(ticket), not ticket.limit_blas
+            rows = Rows(span.start, span.stop, ticket.columns, ticket.dtype, compiled, alone)
             partial, panel = sweep.fold(blocks, rows)
             folded = Folded(partial, {span.start: _worker_address()})
             if panel is None or scratch is None:
