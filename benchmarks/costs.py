@@ -104,9 +104,7 @@ def scaling(folder):
         with cluster(workers=workers) as client:
             for name in list(jobs)[: workers + 1]:
                 jobs[name]()
-                with cpu_use(client) as used:
-                    seconds = timed(jobs[name], client)[0]
-                seen[name, workers].append((seconds, used["tasks"], used["rest"]))
+                seen[name, workers].append(cpu_use(client, jobs[name]))
     times = {key: np.median(runs, axis=0) for key, runs in seen.items()}
 
     def line(name, a, b, target):

@@ -8,6 +8,7 @@ import re
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
@@ -22,31 +23,43 @@ def cluster(memory="8GB", workers=2):
         yield client
 
 
-def timed(function, client=None):
-    """Seconds and the value, once whatever ran before has left the workers."""
+def settle(client):
+    """Wait until whatever ran before has left the workers, then touch and free 4 GB.
+
+    A virtual machine's host takes back memory soon after it is freed, and first use then costs ten times more.
+    Without the touch, a tool would find its pages ready or not, depending on which tool ran before it.
+    """
     gc.collect()
+    if client is None:
+        return
     deadline = time.monotonic() + 10
-    while client is not None and any(client.has_what().values()) and time.monotonic() < deadline:
+    while any(client.has_what().values()) and time.monotonic() < deadline:
         time.sleep(0.05)
+    np.ones(min(4 * 10**9, psutil.virtual_memory().available // 2), np.uint8)
+
+
+def timed(function, client=None):
+    """Seconds and the value."""
+    settle(client)
     started = time.perf_counter()
     value = function()
     return time.perf_counter() - started, value
 
 
-@contextlib.contextmanager
-def cpu_use(client):
-    """Fills a dict with CPU seconds: in the workers' task threads, and in the rest of every process."""
+def cpu_use(client, function):
+    """Seconds for `function`: elapsed, of CPU in the workers' task threads, and of CPU in the rest of every process."""
 
     def on_worker():  # runs in the event loop's thread
         return time.process_time() - time.thread_time(), time.thread_time()
 
     def clocks():
         tasks, loops = map(sum, zip(*client.run(on_worker).values(), strict=True))
-        return {"tasks": tasks, "rest": loops + time.process_time()}
+        return np.array([tasks, loops + time.process_time()])
 
-    found, before = {}, clocks()
-    yield found
-    found.update({name: seconds - before[name] for name, seconds in clocks().items()})
+    settle(client)
+    before, started = clocks(), time.perf_counter()
+    function()
+    return time.perf_counter() - started, *(clocks() - before)
 
 
 @contextlib.contextmanager

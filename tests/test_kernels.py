@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from contextlib import closing
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -80,7 +81,9 @@ def check_dense_products(m, n, width, dtype, seed):
     st.integers(0, 99),
 )
 def test_dense_products_equal_numpy(m, n, width, dtype, seed):
-    check_dense_products(m, n, width, dtype, seed)
+    for features in set(), {"avx512f"}:  # both shapes of tile run on any CPU
+        with mock.patch.object(compiled, "_features", return_value=features):
+            check_dense_products(m, n, width, dtype, seed)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])

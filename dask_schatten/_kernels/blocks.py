@@ -48,13 +48,13 @@ class DenseBlock:
         from . import compiled
 
         out[:, column : column + panel.shape[1]] = 0
-        compiled.dense_times(self.values, panel, out, column)
+        compiled.dense_times(self.values, panel, out, column, compiled.tile_lines(panel))
 
     def scatter(self, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
         """panel += block[rows].T @ weights[rows, column:], likewise."""
         from . import compiled
 
-        compiled.dense_scatter(self.values, rows, panel, weights, column)
+        compiled.dense_scatter(self.values, rows, panel, weights, column, compiled.tile_lines(panel))
 
     def tiles(self, at_least: int = 1) -> Iterator[np.ndarray]:
         """The rows as dense double-precision arrays of bounded size."""

@@ -73,17 +73,28 @@ def scatter(
 
 
 @functools.cache
+def _features() -> frozenset[str]:
+    try:
+        return frozenset(name for name, has in llvmlite.binding.get_host_cpu_features().items() if has)
+    except RuntimeError:
+        return frozenset()
+
+
 def suits_dense() -> bool:
     """Whether this is the kind of CPU, with AVX2 or better, on which the dense loops beat BLAS."""
-    try:
-        features = llvmlite.binding.get_host_cpu_features()
-    except RuntimeError:
-        return False
-    return bool(features.get("avx2") and features.get("fma"))
+    return {"avx2", "fma"} <= _features()
+
+
+def tile_lines(panel: np.ndarray) -> tuple[int, ...]:
+    """The `lines` of the dense loops. With AVX-512 a line is one register, and six leave the multipliers idle."""
+    paired = "avx512f" in _features() and panel.shape[1] * panel.itemsize % (2 * _LINE) == 0
+    return (0, 0) if paired else (0,)
 
 
 @_kernel
-def dense_times(A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int) -> None:
+def dense_times(
+    A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int, lines: tuple[int, ...]
+) -> None:
     """out[:, column : column + panel.shape[1]] += A @ panel, for a panel of whole cache lines.
 
     BLAS would first copy A into its own layout, which is much of the work when the panel is narrow.
@@ -93,39 +104,46 @@ def dense_times(A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int) 
     for j in range(0, n, depth):
         count = min(depth, n - j)
         for i in range(0, m - 5, 6):
-            for c in range(0, width, line):
+            for c in range(0, width, line * len(lines)):
                 x, y, o = (i * n + j, n, 1), (j * width + c, width), (i * stride + column + c, stride)
-                add_tile(A, x, panel, y, out, o, count, ((i + 6 + c // line) * n + j, 1), _SIX)
+                add_tile(A, x, panel, y, out, o, count, ((i + 6 + c // line) * n + j, 1), _SIX, lines)
         for i in range(m - m % 6, m):
-            for c in range(0, width, line):
+            for c in range(0, width, line * len(lines)):
                 x, y, o = (i * n + j, n, 1), (j * width + c, width), (i * stride + column + c, stride)
-                add_tile(A, x, panel, y, out, o, count, (0, 0), _ONE)
+                add_tile(A, x, panel, y, out, o, count, (0, 0), _ONE, lines)
 
 
 @_kernel
 def dense_scatter(
-    A: np.ndarray, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int
+    A: np.ndarray,
+    rows: np.ndarray,
+    panel: np.ndarray,
+    weights: np.ndarray,
+    column: int,
+    lines: tuple[int, ...],
 ) -> None:
     """panel += A[rows].T @ weights[rows, column : column + panel.shape[1]], likewise, for rising `rows`."""
     for first in range(0, len(rows), _RUN):
         run = rows[first : first + _RUN]
         if run[-1] - run[0] == len(run) - 1:  # consecutive rows are a sixth faster without the list
-            _scatter_run(A[run[0] :], len(run), panel, weights[run[0] :], column)
+            _scatter_run(A[run[0] :], len(run), panel, weights[run[0] :], column, lines)
         else:
-            _scatter_run(A, run, panel, weights, column)
+            _scatter_run(A, run, panel, weights, column, lines)
 
 
 @_kernel
-def _scatter_run(A: np.ndarray, run: Any, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
+def _scatter_run(
+    A: np.ndarray, run: Any, panel: np.ndarray, weights: np.ndarray, column: int, lines: tuple[int, ...]
+) -> None:
     n, width, stride, line = A.shape[1], panel.shape[1], weights.shape[1], _LINE // A.itemsize
     for j in range(0, n - 5, 6):
-        for c in range(0, width, line):
+        for c in range(0, width, line * len(lines)):
             y, o = (column + c, stride), (j * width + c, width)
-            add_tile(A, (j, 1, n), weights, y, panel, o, run, (j + 2 * line, n), _SIX)
+            add_tile(A, (j, 1, n), weights, y, panel, o, run, (j + 2 * line, n), _SIX, lines)
     for j in range(n - n % 6, n):
-        for c in range(0, width, line):
+        for c in range(0, width, line * len(lines)):
             y, o = (column + c, stride), (j * width + c, width)
-            add_tile(A, (j, 1, n), weights, y, panel, o, run, (0, 0), _ONE)
+            add_tile(A, (j, 1, n), weights, y, panel, o, run, (0, 0), _ONE, lines)
 
 
 @_kernel

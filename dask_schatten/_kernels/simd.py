@@ -164,18 +164,18 @@ def scatter_row(
 
 @intrinsic
 def add_tile(
-    _: Any, X: Any, x: Any, Y: Any, y: Any, out: Any, o: Any, terms: Any, ahead: Any, height: Any
+    _: Any, X: Any, x: Any, Y: Any, y: Any, out: Any, o: Any, terms: Any, ahead: Any, height: Any, lines: Any
 ) -> Any:
-    """A few rows of a dense product, one cache line wide, summed in registers. For i < len(height):
+    """A few rows of a dense product, len(lines) cache lines wide, summed in registers. For i < len(height):
 
-        out.flat[o[0] + o[1]·i :][:line] += Σ X.flat[x[0] + x[1]·i + x[2]·t] · Y.flat[y[0] + y[1]·t :][:line]
+        out.flat[o[0] + o[1]·i :][:width] += Σ X.flat[x[0] + x[1]·i + x[2]·t] · Y.flat[y[0] + y[1]·t :][:width]
 
     t runs over the array `terms` or, if that is a number, from 0 up to it. Each step also prefetches
     X.flat[ahead[0] + ahead[1]·t].
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        v = _Vectors(context, b, signature, args, 8 * LINE_BYTES // X.dtype.bitwidth)
+        v = _Vectors(context, b, signature, args, lines.count * 8 * LINE_BYTES // X.dtype.bitwidth)
         left, right, target, listed = v.args[0:8:2]
         (x0, xi, xt), (y0, yt), (o0, oi), (a0, at) = (cgutils.unpack_tuple(b, args[i]) for i in (1, 3, 5, 7))
         totals, is_list = [v.accumulator() for _ in range(height.count)], isinstance(terms, types.Array)
@@ -191,4 +191,4 @@ def add_tile(
             v.store(b.fadd(v.load(row), b.load(total)), row)
         return context.get_dummy_value()
 
-    return _signature(X, x, Y, y, out, o, terms, ahead, height), emit
+    return _signature(X, x, Y, y, out, o, terms, ahead, height, lines), emit
