@@ -7,7 +7,9 @@ FOLDER keeps the generated matrices (25 GB) and each case's figures. Run nothing
 
 import argparse
 import importlib
+import itertools
 import json
+import operator
 import warnings
 from functools import partial
 from pathlib import Path
@@ -25,11 +27,11 @@ from costs import EPS, K, ours
 from harness import cluster, stolen, timed, watched
 from judges import DenseJudge, SparseJudge
 
-CONTENDING = 1.5  # peers within this factor of the fastest one are timed again, interleaved with us
+CONTENDING = 1.5  # settings within this factor of the fastest peer are timed again, interleaved with us
 
 
-def _cheapest(name, ladders, path, excess, client, tried):
-    """The fastest setting that meets eps, climbing each ladder only until one does."""
+def _sufficient(name, ladders, path, excess, client, tried):
+    """The first setting of each ladder that meets eps."""
     met = []
     for ladder in ladders:
         for candidate in ladder:
@@ -46,7 +48,7 @@ def _cheapest(name, ladders, path, excess, client, tried):
                     {"run": partial(candidate, path, K), "setting": report.setting(candidate), **tried[-1]}
                 )
                 break
-    return min(met, key=lambda row: row["seconds"], default=None)
+    return met
 
 
 def _read_once(path):
@@ -61,7 +63,16 @@ def _read_once(path):
     return da.compute(*corners)
 
 
-def race(path, p, judge, ladders, memory):
+def _lap(run, client, alone):
+    """`alone`: on new workers that have run only this tool, once. Where memory is short, the libraries that
+    one tool leaves loaded count against the next, and a worker that it kills is replaced by a cold one."""
+    if alone:
+        client.restart()
+        run()
+    return timed(run, client)[0]
+
+
+def race(path, p, judge, ladders, memory, alone=False):
     excess, tried = partial(judge.excess, p=p), []
     with cluster(memory) as client:
         ours(path, p)  # compiles the kernels; nothing else is carried over
@@ -73,22 +84,30 @@ def race(path, p, judge, ladders, memory):
             "excess": float(excess(*factors)),
         }
         us["run"] = partial(ours, path, p)
+        if alone:
+            client.restart()
         found = {
-            name: _cheapest(name, ladder, path, excess, client, tried) for name, ladder in ladders.items()
+            name: _sufficient(name, ladder, path, excess, client, tried) for name, ladder in ladders.items()
         }
-        rivals = sorted(filter(None, found.values()), key=lambda row: row["seconds"])
+        seconds_of = operator.itemgetter("seconds")
+        settings = sorted(itertools.chain(*found.values()), key=seconds_of)
         floor = {
             "tool": "One read through zarr",
             "setting": "–",
             "excess": None,
             "run": partial(_read_once, path),
         }
-        close = [row for row in rivals if row["seconds"] <= CONTENDING * rivals[0]["seconds"]]
-        close += [row for row in rivals if row["tool"] == "dask svd_compressed" and row not in close]
-        rounds = [[timed(row["run"], client)[0] for row in (us, *close, floor)] for _ in range(3)]
+        close = [row for row in settings if row["seconds"] <= CONTENDING * settings[0]["seconds"]]
+        close += [row for row in settings if row["tool"] == "dask svd_compressed"][:1]
+        close = [row for row in settings if row in close]
+        rounds = [[_lap(row["run"], client, alone) for row in (us, *close, floor)] for _ in range(3)]
     for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
+        print(f"  {row['tool']} ({row['setting']}): {', '.join(f'{t:.2f}' for t in seconds)} s", flush=True)
         row.update(seconds=median(seconds), runs=3)
-    rows = [us, *sorted(rivals, key=lambda row: row["seconds"]), floor]
+    rivals = [
+        min([row for row in met if row in close] or met, key=seconds_of) for met in found.values() if met
+    ]
+    rows = [us, *sorted(rivals, key=seconds_of), floor]
     lines = [
         (
             row["tool"],
@@ -100,9 +119,7 @@ def race(path, p, judge, ladders, memory):
         )
         for row in rows
     ]
-    lines += [
-        (name, "failed, or never met eps", "", "", "", "") for name, row in found.items() if row is None
-    ]
+    lines += [(name, "failed, or never met eps", "", "", "", "") for name, met in found.items() if not met]
     text = report.table(["Tool", "Setting", "True excess", "Seconds", "Runs", "Time over ours"], lines)
     text += (
         f"\n\nOur run peaked at {report.megabytes(seen['worker'])} MB on a worker, spilled {seen['spilled']:,.0f} "
@@ -111,15 +128,20 @@ def race(path, p, judge, ladders, memory):
     return {"text": text, "points": [*tried, {name: us[name] for name in ("tool", "seconds", "excess")}]}
 
 
-def dense(folder, ladders=peers.DENSE, memory="8GB"):
-    return race(workloads.dense(folder), 1, DenseJudge(workloads.dense(folder)), ladders, memory)
+def dense(folder):
+    return race(workloads.dense(folder), 1, DenseJudge(workloads.dense(folder)), peers.DENSE, "8GB")
+
+
+def tight(folder):
+    path = workloads.dense(folder)
+    return race(path, 1, DenseJudge(path), peers.OUT_OF_CORE, "600MB", alone=True)
 
 
 def sparse(folder):
     return race(workloads.sparse(folder), 2, SparseJudge(workloads.sparse(folder), K), peers.SPARSE, "8GB")
 
 
-RACES = {"dense": dense, "tight": partial(dense, ladders=peers.OUT_OF_CORE, memory="600MB"), "sparse": sparse}
+RACES = {"dense": dense, "tight": tight, "sparse": sparse}
 OTHERS = costs.kernel, costs.kos, costs.scaling, costs.cold, footprints.shapes, footprints.rows
 CASES = RACES | {case.__name__: case for case in OTHERS}
 
