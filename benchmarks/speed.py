@@ -97,9 +97,9 @@ def race(path, p, judge, ladders, memory, alone=False):
             "excess": None,
             "run": partial(_read_once, path),
         }
-        close = [row for row in settings if row["seconds"] <= CONTENDING * settings[0]["seconds"]]
-        close += [row for row in settings if row["tool"] == "dask svd_compressed"][:1]
-        close = [row for row in settings if row in close]
+        bar = CONTENDING * settings[0]["seconds"]
+        compressed = min(found.get("dask svd_compressed", []), key=seconds_of, default=None)
+        close = [row for row in settings if row["seconds"] <= bar or row is compressed]
         rounds = [[_lap(row["run"], client, alone) for row in (us, *close, floor)] for _ in range(3)]
     for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
         print(f"  {row['tool']} ({row['setting']}): {', '.join(f'{t:.2f}' for t in seconds)} s", flush=True)

@@ -61,15 +61,15 @@ def test_thin_products_equal_numpy(three_threads, n, width, dtype, order):
 def test_shared_work_is_all_finished_before_an_error_is_raised(three_threads):
     failed, finished = threading.Event(), []
 
-    def work(part):
-        if part.start == 0:
+    def work(item):
+        if item == 0:
             failed.set()
             raise ValueError("mine")
         failed.wait()
-        finished.append(part.start)
+        finished.append(item)
 
     with threads.single_threaded_blas(), pytest.raises(ValueError, match="mine"):
-        threads.shared(work, 3, 100)
+        threads.shared(work, range(3), 100)
     assert sorted(finished) == [1, 2]
 
 

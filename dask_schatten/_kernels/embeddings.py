@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from .arrays import Buffer, aligned_empty, aligned_zeros
 from .blocks import Block, DenseBlock, Rows
 from .hashing import hashed
+from .thin import for_tiles
 from .threads import COPY_COST, shared
 
 GROUP = 16  # float32 values in a cache line
@@ -68,30 +69,25 @@ class GroupedSigns:
         for block in blocks:
             count = block.shape[0]
             order, bounds = self._members(block.start, count)
-            members = [order[first:stop] for first, stop in pairwise(bounds.tolist())]
+            hit = [(order[a:b], sums[g]) for g, (a, b) in enumerate(pairwise(bounds.tolist())) if a < b]
             signs = sign_buffer.take((count, GROUP), dtype)
             self._draw_signs(block.start, signs)
             ones += sp.csr_array((np.ones(count, dtype), order, bounds), (groups, count)).dot(signs).real
             if dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock)):
-                work = block.cost(GROUP) * rows.alone
-                shared(partial(_add_with_kernels, block, members, signs, sums), groups, work)
+                shared(partial(_add_with_kernels, block, signs), hit, block.cost(GROUP) * rows.alone)
             else:
-                for own, total in zip(members, sums, strict=True):
-                    if len(own):
-                        _add_with_library(block, own, signs, total, buffer)
+                for members, total in hit:
+                    _add_with_library(block, members, signs, total, buffer)
         # A group's 16 numbers move as one item, which is several times faster.
         sketch, item = aligned_empty((n, self.rows), dtype), f"V{GROUP * dtype.itemsize}"
         target, source = sketch.view(item), sums.view(item)[:, :, 0].T
-        shared(lambda part: np.copyto(target[part], source[part]), n, COPY_COST * sketch.size * rows.alone)
+        for_tiles(lambda t: np.copyto(target[t], source[t]), sketch, COPY_COST * sketch.size * rows.alone)
         return sketch, ones.reshape(-1)
 
 
-def _add_with_kernels(
-    block: Block, members: list[np.ndarray], signs: np.ndarray, sums: np.ndarray, groups: slice
-) -> None:
-    for own, total in zip(members[groups], sums[groups], strict=True):
-        if len(own):
-            block.scatter(own, total, signs, 0)
+def _add_with_kernels(block: Block, signs: np.ndarray, group: tuple[np.ndarray, np.ndarray]) -> None:
+    members, sums = group
+    block.scatter(members, sums, signs, 0)
 
 
 def _add_with_library(

@@ -96,11 +96,8 @@ class Products:
     def _on_strips(
         self, strips: list[tuple[int, np.ndarray]], block: Block, kernel: Callable[..., None], C: np.ndarray
     ) -> None:
-        def run(part: slice) -> None:
-            for column, strip in strips[part]:
-                kernel(strip, C, column)
-
-        shared(run, len(strips), block.cost(self._R.shape[1]) * self._alone)
+        work = block.cost(self._R.shape[1]) * self._alone
+        shared(lambda strip: kernel(strip[1], C, strip[0]), strips, work)
 
     def _cut_strips(self, strip_bytes: int) -> None:
         R = self._R

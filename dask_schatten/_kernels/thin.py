@@ -7,7 +7,6 @@ by the shape alone, so that a job resumed with other threads finds the operands 
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import chain
 
 import numpy as np
 
@@ -23,21 +22,16 @@ def _tiles(X: np.ndarray) -> list[slice]:
     return [slice(i, i + step) for i in range(0, len(X), step)]
 
 
-def _for_tiles(action: Callable[[slice], object], X: np.ndarray, work: float) -> None:
-    tiles = _tiles(X)
-
-    def run(part: slice) -> None:
-        for tile in tiles[part]:
-            action(tile)
-
-    shared(run, len(tiles), work)
+def for_tiles(action: Callable[[slice], object], X: np.ndarray, work: float) -> None:
+    """`action` on each tile of X's rows. What it returns is kept until the end, so it should be no new array."""
+    shared(action, _tiles(X), work)
 
 
 def _summed(term: Callable[[slice], np.ndarray], X: np.ndarray, width: int) -> np.ndarray:
     """The sum of `term` over runs of X's rows, which are few enough that the terms are small beside X."""
     count = max(1, min(_MOST_SUMS, len(X) // max(512, 16 * width)))
     runs = [slice(len(X) * i // count, len(X) * (i + 1) // count) for i in range(count)]
-    first, *rest = chain(*shared(lambda part: list(map(term, runs[part])), count, X.size * width))
+    first, *rest = shared(term, runs, X.size * width)
     return sum(rest, first)
 
 
@@ -70,22 +64,22 @@ def _product(X: np.ndarray, M: np.ndarray, like: np.ndarray) -> np.ndarray:
 def times(X: np.ndarray, M: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """X @ M, in `out`, which may be X itself or of another precision."""
     result = np.empty((len(X), M.shape[1]), np.result_type(X, M)) if out is None else out
-    _for_tiles(lambda t: np.copyto(result[t], _product(X[t], M, result)), X, X.size * M.shape[1])
+    for_tiles(lambda t: np.copyto(result[t], _product(X[t], M, result)), X, X.size * M.shape[1])
     return result
 
 
 def subtract_product(H: np.ndarray, X: np.ndarray, M: np.ndarray) -> None:
     """H −= X @ M."""
-    _for_tiles(lambda t: np.subtract(H[t], _product(X[t], M, H), out=H[t]), X, X.size * M.shape[1])
+    for_tiles(lambda t: np.subtract(H[t], _product(X[t], M, H), out=H[t]), X, X.size * M.shape[1])
 
 
 def add_to(X: np.ndarray, Y: np.ndarray) -> None:
     """X += Y."""
-    shared(lambda rows: np.add(X[rows], Y[rows], out=X[rows]), len(X), COPY_COST * X.size)
+    for_tiles(lambda t: np.add(X[t], Y[t], out=X[t]), X, COPY_COST * X.size)
 
 
 def converted(X: np.ndarray, dtype: np.dtype, factor: float) -> np.ndarray:
     """X · factor as a new array of `dtype`, stored by rows."""
     result, wide = np.empty(X.shape, dtype), np.result_type(X, dtype)
-    _for_tiles(lambda t: np.copyto(result[t], np.multiply(X[t], factor, dtype=wide)), X, COPY_COST * X.size)
+    for_tiles(lambda t: np.copyto(result[t], np.multiply(X[t], factor, dtype=wide)), X, COPY_COST * X.size)
     return result

@@ -10,11 +10,12 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+_Item = TypeVar("_Item")
 _T = TypeVar("_T")
 _MOST_THREADS = 8  # thin products are bound by memory from here
 _LEAST_SHARE = 5 * 10**6  # multiply-adds; fewer do not repay waking a thread
@@ -87,14 +88,18 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS - 1, "schatten-helper")
 
 
-def shared(function: Callable[[slice], _T], count: int, work: float) -> list[_T]:
-    """`function` of slices that cover `count` items, on as many of the freed threads as `work` is worth."""
+def shared(function: Callable[[_Item], _T], items: Sequence[_Item], work: float) -> list[_T]:
+    """`function` of each item, in order, on as many of the freed threads as `work` is worth."""
+    count = len(items)
     threads = max(1, min(_freed, count, int(work / _LEAST_SHARE)))
-    mine, *rest = (slice(count * i // threads, count * (i + 1) // threads) for i in range(threads))
-    if not rest:
-        return [function(mine)]
-    others = [_helpers(os.getpid()).submit(contextvars.copy_context().run, function, part) for part in rest]
+
+    def run(thread: int) -> list[_T]:
+        return [function(item) for item in items[count * thread // threads : count * (thread + 1) // threads]]
+
+    if threads == 1:
+        return run(0)
+    others = [_helpers(os.getpid()).submit(contextvars.copy_context().run, run, i) for i in range(1, threads)]
     try:
-        return [function(mine), *(other.result() for other in others)]
+        return run(0) + [value for other in others for value in other.result()]
     finally:
         wait(others)
