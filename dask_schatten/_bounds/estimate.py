@@ -25,6 +25,8 @@ _CLEARANCE = 3.0  # a direction this many widths of the sketch's noise above the
 _MARGIN = 1.25
 _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative terms from emptying Q₊
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
+# S shortens a vector by more than this about once in 3,000 draws if it is a single row, and else more rarely.
+SHRINKAGE = 3**0.5
 
 
 @dataclass(frozen=True)
@@ -136,18 +138,39 @@ class Evidence:
     precision: float
 
 
-def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float | None) -> ErrorModel:
-    """`typical` comes from the first model of a run; later Ritz values say less about the bulk."""
-    r, l = len(ritz.values), space.block
-    squares, count = evidence.sketch_values**2, evidence.rank_limit - r
-    if space.known == len(space.pending):  # Q is the whole space
-        count = 0
+def _outside(space: Krylov, ritz: Ritz, evidence: Evidence, sketched: np.ndarray) -> tuple[float, float, int]:
+    """Σσ² outside B, estimated and surely, and how many values share it. `sketched` are the sketch's own."""
+    count = 0 if space.known == len(space.pending) else evidence.rank_limit - len(ritz.values)
     slack = evidence.precision * evidence.raw_norm**2
     mass = evidence.norm**2 - float(np.sum(ritz.values**2)) - 32 * slack
     sure_mass = max(0.0, mass - 1e4 * slack)  # sums of like terms can drift this far
-    if not sure_mass:  # the sketch's own tail is noisier, but does not cancel
-        tail = float(squares[r:][squares[r:] > space.floor**2].sum())
+    if not sure_mass:  # the sketch's tail is noisier, but does not cancel
+        tail = float(np.sum(sketched[sketched > space.floor] ** 2))
         mass = min(mass, tail) if mass > 0 else tail / 2
+    return mass, sure_mass, count
+
+
+def measured_model(space: Krylov, ritz: Ritz, evidence: Evidence) -> ErrorModel:
+    """The model when the sketch is of A − WB, by an S that had no part in choosing Q. Nothing can hide from it."""
+    mass, sure_mass, count = _outside(space, ritz, evidence, evidence.sketch_values)
+    seen = max(float(evidence.sketch_values[0]), math.sqrt(sure_mass / max(1, count)))
+    return ErrorModel(
+        ritz.values,
+        ritz.right[space.known :],
+        SHRINKAGE * seen,
+        seen,
+        mass,
+        count,
+        evidence.precision,
+        evidence.raw_norm,
+        space.unit,
+    )
+
+
+def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float | None) -> ErrorModel:
+    """`typical` comes from the first model of a run; later Ritz values say less about the bulk."""
+    r, l = len(ritz.values), space.block
+    mass, sure_mass, count = _outside(space, ritz, evidence, evidence.sketch_values[r:])
     first_block = typical is None
     if typical is None:
         typical = math.sqrt(_BULK * ritz.rayleigh[-_PROBES:].mean()) if r else 0.0

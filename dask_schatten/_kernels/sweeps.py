@@ -142,20 +142,32 @@ class Multiply(Sweep):
         return cls(operand, None if remainder is None else (remainder @ operand).astype(dtype), fused, keep)
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
-        width, buffer = self.R.shape[1], Buffer()
+        return self.fold_beside(Survey(), blocks, rows)
+
+    def fold_beside(
+        self, other: Sweep, blocks: Iterator[Block], rows: Rows
+    ) -> tuple[Partial, np.ndarray | None]:
+        """`fold`, in the same read as that of `other`, whose partial result is included."""
+        width = self.R.shape[1]
         products = Products(self.R, self.offset, self.fused, rows.compiled, rows.alone)
         sums = np.zeros(width, wide_dtype(rows.dtype))
         panel = aligned_empty((rows.stop - rows.start, width), rows.dtype) if self.keep else None
-        for block in blocks:
-            first, count = block.start - rows.start, block.shape[0]
-            C = buffer.take((count, width), rows.dtype) if panel is None else panel[first : first + count]
-            products.multiply(block, C)
-            if self.fused and self.offset is not None:
-                sums += np.ones(count, C.dtype) @ C
-        if not self.fused:
-            return {}, panel
-        # One rounding per task loses nothing that the products had, and halves what travels.
-        return {"product": products.adjoint_product().astype(rows.dtype, copy=False), "sums": sums}, panel
+
+        def multiplied() -> Iterator[Block]:
+            buffer = Buffer()
+            for block in blocks:
+                first, count = block.start - rows.start, block.shape[0]
+                C = buffer.take((count, width), rows.dtype) if panel is None else panel[first : first + count]
+                products.multiply(block, C)
+                if self.fused and self.offset is not None:
+                    sums[:] += np.ones(count, C.dtype) @ C
+                yield block
+
+        partial = other.fold(multiplied(), rows)[0]
+        if self.fused:
+            # One rounding per task loses nothing that the products had, and halves what travels.
+            partial |= {"product": products.adjoint_product().astype(rows.dtype, copy=False), "sums": sums}
+        return partial, panel
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         if len(parts) <= 2 or not self.fused:
@@ -170,6 +182,22 @@ class Multiply(Sweep):
 
     def operand(self) -> np.ndarray:
         return self.R
+
+
+@dataclass(frozen=True)
+class SketchAndMultiply(Sweep):
+    """Both in one read. The result holds the multiplier too, so a stored pass serves whatever is guessed later."""
+
+    sketch: Sketch
+    multiply: Multiply
+    name = Sketch.name
+
+    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
+        return self.multiply.fold_beside(self.sketch, blocks, rows)
+
+    def finish(self, parts: Sequence[Partial]) -> Partial:
+        products = [{name: part[name] for name in ("product", "sums")} for part in parts]
+        return self.sketch.finish(parts) | self.multiply.finish(products) | {"multiplier": self.multiply.R}
 
 
 class Gram(Sweep):

@@ -19,8 +19,8 @@ from .._kernels.sweeps import Multiply
 from .._passes.layout import Demand
 from .._passes.matrix import Matrix
 from .._passes.tall import Tall
-from .problem import Problem, Solution, signed
-from .sketch import block_size, start_space
+from .problem import Problem, Solution, signed, start_space
+from .sketch import block_size
 
 _DRAWS = 32
 _LEAST_KEPT = 0.5  # of its length, that R must leave to every vector in the span of Z
@@ -143,5 +143,5 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
         if rounding > max(problem.eps, unfinished)
         else "sizes"
     )
-    Y = Tall([panel], [weights.astype(A.dtype)], k)
+    Y = Tall.of([panel], [weights], A.dtype)
     return Solution(Y, returned, values[:k], estimate, limit, model, [(A.passes, estimate)]), R is None

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._bounds.estimate import ErrorModel
+from .._bounds.estimate import ErrorModel, Evidence, rounding_floor
+from .._bounds.krylov import Krylov
 from .._errors import InputError
 from .._kernels.linalg import fix_signs
 from .._losses import Objective
+from .._passes.matrix import Matrix
 from .._passes.tall import Tall
 
 Sizes = dict[str, Any]
@@ -57,6 +59,16 @@ class Solution:
     model: ErrorModel
     history: list[tuple[int, float]]  # the estimate after each pass that gave one
     sizes: Sizes = field(default_factory=dict)  # what only the run could tell
+
+
+def start_space(
+    A: Matrix, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
+) -> tuple[Krylov, Evidence]:
+    unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
+    space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
+    return space, Evidence(
+        sketch_values / unit, sketch_rows, A.norm / unit, A.raw_norm / unit, min(A.shape), precision
+    )
 
 
 def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 Pass 1 gives SA, and R is its leading right singular vectors. Pass 2 gives C = A·R and Aᴴ·C, and so
 B = WᴴA for an orthonormal basis W of C. Z is B's leading right singular vectors, and Y = W·Wᴴ·A·Z is C
 times a small matrix. Each further pass extends R by the new directions of Aᴴ·C (block Krylov).
+A large dense matrix may be done after pass 1; see `pilot`.
 
 It departs from Li and Woodruff's Algorithm 1 in that S is oblivious, and R comes from the data.
 """
@@ -11,18 +12,17 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from .._bounds.estimate import Evidence, krylov_model, rounding_floor
-from .._bounds.krylov import Krylov
+from .._bounds.estimate import krylov_model
 from .._errors import InputError
 from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import GROUP, GroupedSigns, Identity
 from .._kernels.linalg import leading_left_vectors
+from .._passes.guess import sketch_with_guess
 from .._passes.layout import Demand
 from .._passes.matrix import Matrix
 from .._passes.runner import Panel
-from .problem import Problem, Sizes, Solution, padded, signed
+from . import pilot
+from .problem import Problem, Sizes, Solution, padded, signed, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
@@ -60,14 +60,16 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     fused = 1 + max(0, round(math.log10(0.003 / problem.eps))) + sharp + problem.objective.spectral
     fused = min(fused, problem.max_passes - 1 - problem.exact_y)
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
+    sketching, multiplying = 2 * s * item, l * (3 * item + wide)
+    sample = [n * item * len(run) for run in pilot.runs(problem, sizes)]
     return Demand(
-        partial=n * s * item,
-        workspace=n * max(2 * s * item, l * (3 * item + wide)),
+        partial=n * (s + l * bool(sample)) * item,
+        workspace=max(*sample, n * (sketching + multiplying)) if sample else n * max(sketching, multiplying),
         operand=n * l * item,
         panel_row=l * item,
         panels=0 if problem.exact_y else fused + 1,
         result_row=problem.k * item,
-        driver=n * (s * item + 3 * l * wide) + 4 * s * s * wide,
+        driver=max(2 * sum(sample), n * (s * item + 3 * l * wide) + 4 * s * s * wide),
         driver_later=n * ((min(reached, n) + 4 * l) * wide + 3 * l * item) + 10 * reached**2 * wide,
         passes=1 + fused + problem.exact_y,
         moved=n * item * (s + fused * l),
@@ -76,21 +78,17 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     )
 
 
-def start_space(
-    A: Matrix, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
-) -> tuple[Krylov, Evidence]:
-    unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
-    space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
-    return space, Evidence(
-        sketch_values / unit, sketch_rows, A.norm / unit, A.raw_norm / unit, min(A.shape), precision
-    )
-
-
 def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     s = sizes["sketch_rows"]
     S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
-    R, sketch_values = leading_left_vectors(A.sketch(S), sizes["block"])
+    sketch, guessed = sketch_with_guess(A, S, pilot.guess(A, problem, sizes))
     problem.objective.check(A.norm)
+    if guessed is not None and (solution := pilot.accept(A, problem, sketch, guessed)) is not None:
+        return solution
+    del guessed
+    A.runner.forget_panels()
+    R, sketch_values = leading_left_vectors(sketch, sizes["block"])
+    del sketch
     space, evidence = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
     del R
 

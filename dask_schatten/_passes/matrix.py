@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 
@@ -16,8 +17,14 @@ from .._kernels.sweeps import Framed, Partial, Sweep
 from .._kernels.thin import converted
 from .runner import Panel, Runner
 from .tall import Tall
+from .tasks import Mixture
 
 _HEAD_ROWS = 256
+
+
+def norm_range(dtype: np.dtype) -> tuple[float, float]:
+    """The Frobenius norms at which products neither overflow nor underflow."""
+    return (1e-30, 1e33) if dtype != wide_dtype(dtype) else (1e-140, 1e140)
 
 
 class Matrix:
@@ -32,42 +39,50 @@ class Matrix:
         dtype: object = None,
     ) -> None:
         """`frame` is a centring and scaling that is known already; `dtype` overrides the working precision."""
-        self._runner, self._center, self._scale = runner, center, scale
+        self.runner, self.center, self.scale = runner, center, scale
         self.shape, self.sparse = runner.source.shape, runner.source.sparse
         self.dtype = np.dtype(dtype or runner.source.dtype)  # type: ignore[call-overload]
         self.frame = frame or Frame()
         self.norm = math.nan  # Frobenius
         self.raw_norm = math.nan  # of the numbers that are multiplied, which sets the level of rounding
+        self.first_raw_norm = math.nan  # that of the first pass
         self.gain = 1.0
         self._surveyed = False
         self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
 
     @property
     def passes(self) -> int:
-        return self._runner.passes
+        return self.runner.passes
 
     def run(self, sweep: Sweep, replayable: bool = True) -> tuple[Partial, Panel | None, Frame]:
         """One pass over A − frame.shift, with the frame that turns its result into that for this matrix."""
         first, frame = not self._surveyed, self.frame
-        moments = first and (self._center or self._scale or frame.mean is not None or frame.scale is not None)
-        if first and (self._center or self._scale):
-            head = self._runner.head(Framed(sweeps.Survey(), None, True, True, self.dtype), _HEAD_ROWS)
-            mean, scatter = mean_and_scatter(head["survey_moments"], int(head["rows"]), None)
-            frame = Frame(shift=self._shift(mean, np.sqrt(scatter / head["rows"])))
-        framed = Framed(sweep, frame.shift, first, moments, self.dtype)
-        partial, panel = self._runner.sweep(framed, sweep.name, replayable)
+        moments = first and (self.center or self.scale or frame.mean is not None or frame.scale is not None)
+        shift = self.first_shift if first else frame.shift
+        partial, panel = self.runner.sweep(
+            Framed(sweep, shift, first, moments, self.dtype), sweep.name, replayable
+        )
         if first:
-            self._survey(partial, frame.shift)
-        return partial, panel, replace(self.frame, shift=frame.shift)
+            self._survey(partial, shift)
+        return partial, panel, replace(self.frame, shift=shift)
+
+    @functools.cached_property
+    def first_shift(self) -> np.ndarray | None:
+        """What the first pass subtracts, which has to be chosen before the means are known."""
+        if not (self.center or self.scale):
+            return self.frame.shift
+        head = self.runner.head(Framed(sweeps.Survey(), None, True, True, self.dtype), _HEAD_ROWS)
+        mean, scatter = mean_and_scatter(head["survey_moments"], int(head["rows"]), None)
+        return self._shift(mean, np.sqrt(scatter / head["rows"]))
 
     def _shift(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
-        (m, n), nnz = self.shape, self._runner.source.nnz
+        (m, n), nnz = self.shape, self.runner.source.nnz
         return choose_shift(mean, spread, self.dtype, n if nnz is None else math.ceil(1.1 * nnz / m))
 
     def _survey(self, found: Partial, shift: np.ndarray | None) -> None:
         m, self._surveyed = self.shape[0], True
-        self.norm = self.raw_norm = math.sqrt(found["survey_norm"])
-        low, high = (1e-30, 1e33) if self.dtype != wide_dtype(self.dtype) else (1e-140, 1e140)
+        self.norm = self.raw_norm = self.first_raw_norm = math.sqrt(found["survey_norm"])
+        low, high = norm_range(self.dtype)
         if self.norm and not low < self.norm < high:
             raise InputError(
                 f"the matrix's values are too {'small' if self.norm <= low else 'large'} to multiply in "
@@ -76,12 +91,12 @@ class Matrix:
         if "survey_moments" in found:
             mean, scatter = mean_and_scatter(found["survey_moments"], m, shift)
             spread = np.sqrt(scatter / m)
-            if self._center or self._scale:
-                scale = np.where(spread > 0, spread, 1.0) if self._scale else None
+            if self.center or self.scale:
+                scale = np.where(spread > 0, spread, 1.0) if self.scale else None
                 self.frame = (
-                    Frame(mean, scale, self._shift(mean, spread)) if self._center else Frame(scale=scale)
+                    Frame(mean, scale, self._shift(mean, spread)) if self.center else Frame(scale=scale)
                 )
-            if self._center and not spread.all():
+            if self.center and not spread.all():
                 self._varying = spread > 0
             frame = self.frame
 
@@ -90,6 +105,7 @@ class Matrix:
                 return math.sqrt(np.sum(squares if frame.scale is None else squares / frame.scale**2))
 
             self.norm, self.raw_norm = norm_about(frame.mean), norm_about(frame.shift)
+            self.first_raw_norm = norm_about(shift)
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
 
@@ -104,6 +120,9 @@ class Matrix:
     def sketch(self, S: Embedding) -> np.ndarray:
         """(SA)ᴴ, which is n×s."""
         partial, _, frame = self.run(sweeps.Sketch(S))
+        return self.sketch_in(partial, frame)
+
+    def sketch_in(self, partial: Partial, frame: Frame) -> np.ndarray:
         sketch, remainder = partial["sketch"], frame.remainder()
         if remainder is not None:
             sketch = sketch - np.outer(remainder.astype(self.dtype), partial["ones"].astype(self.dtype))
@@ -123,11 +142,11 @@ class Matrix:
 
     def head_gram(self, rows: int) -> np.ndarray:
         """The Gram matrix of the first rows as stored: a cheap guess at the conditioning."""
-        return self._runner.head(Framed(sweeps.Gram(), None, True, False, self.dtype), rows)["gram"]
+        return self.runner.head(Framed(sweeps.Gram(), None, True, False, self.dtype), rows)["gram"]
 
     def factor(self) -> np.ndarray:
         """A matrix of at most n + 1 rows with the singular values and right singular vectors of A, by TSQR."""
-        with_ones = self._center or self._scale or self.frame.mean is not None
+        with_ones = self.center or self.scale or self.frame.mean is not None
         partial, _, frame = self.run(sweeps.Triangle(with_ones))
         R, remainder = partial["triangle"], frame.remainder()
         if with_ones:
@@ -137,7 +156,7 @@ class Matrix:
     def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, Panel | None]:
         """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
         assert self._surveyed, "the gain comes from the first pass"
-        keep = keep and self._runner.reserve_panel(R.shape[1])
+        keep = keep and self.runner.reserve_panel(R.shape[1])
         R = converted(R, self.dtype if self.frame.scale is None else R.dtype, self.gain)
         partial, panel, _ = self.run(sweeps.Multiply.framed(self.frame, R, self.dtype, True, keep))
         return self.unframed(partial, self.gain), panel if keep else None
@@ -155,7 +174,7 @@ class Matrix:
 
     def combine(self, panels: list[Panel], weights: list[np.ndarray]) -> Tall:
         """Σ Cᵢ·weightᵢ for panels that `gram_times` kept. It costs no pass."""
-        return Tall(panels, [(w / self.gain).astype(self.dtype) for w in weights], weights[0].shape[1])
+        return Tall.of(panels, [w / self.gain for w in weights], self.dtype)
 
     def times(self, X: np.ndarray) -> Tall:
         """A·X."""
@@ -163,4 +182,4 @@ class Matrix:
             sweeps.Multiply.framed(self.frame, X, self.dtype, False, True), replayable=False
         )
         assert panel is not None
-        return Tall([panel], [None], X.shape[1])
+        return Tall([panel], Mixture([None]), X.shape[1])

@@ -48,7 +48,7 @@ class Runner:
     ) -> None:
         self.source, self.backend, self.layout, self.progress = source, backend, layout, progress
         self.job, self.passes, self._journal = uuid.uuid4().hex, source.passes_spent, journal
-        self._panel_room = layout.panel_room
+        self._panel_columns = 0
 
     def start(self) -> None:
         source, backend, layout = self.source, self.backend, self.layout
@@ -95,8 +95,27 @@ class Runner:
 
     def reserve_panel(self, width: int) -> bool:
         """Whether the workers have room for one more panel of this many columns."""
-        self._panel_room -= self.source.shape[0] * width * self.source.dtype.itemsize
-        return self._panel_room >= 0
+        self._panel_columns += width
+        return (
+            self._panel_columns * self.source.shape[0] * self.source.dtype.itemsize <= self.layout.panel_room
+        )
+
+    def forget_panels(self) -> None:
+        """Their handles have been dropped, so their room is free again."""
+        self._panel_columns = 0
+
+    def rows(self, runs: Sequence[range]) -> np.ndarray:
+        """These rising runs of rows, as one new dense array. It does not count as a pass."""
+        name, graph, homes = f"schatten-sample-{uuid.uuid4().hex}", {}, {}
+        for i, span in enumerate(self.spans):
+            own = [range(max(run.start, span.start), min(run.stop, span.stop)) for run in runs]
+            if own := [run for run in own if run]:
+                graph[name, i] = Task((name, i), tasks.read_runs, self._ticket, own, *self._inputs[i])
+                homes.update({(name, i): self.homes[span.start]} if span.start in self.homes else {})
+        handles = self.backend.run(
+            [({**self.source.graph(), **graph}, list(graph))], homes, set(graph), lambda _: None
+        )
+        return np.concatenate(self.backend.gather([handles[key] for key in graph]))
 
     def head(self, sweep: Sweep, rows: int) -> Partial:
         """The sweep over at most `rows` first rows. It does not count as a pass."""

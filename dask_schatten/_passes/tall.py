@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +17,23 @@ from .runner import Panel, Runner, batched
 
 @dataclass(frozen=True)
 class Tall:
-    """Σ panel @ weight; a weight of None is the identity."""
-
     panels: list[Panel]
-    weights: list[np.ndarray | None]
+    mixture: tasks.Mixture
     width: int
+
+    @classmethod
+    def of(
+        cls,
+        panels: Sequence[Panel],
+        weights: Sequence[np.ndarray],
+        dtype: np.dtype,
+        offset: np.ndarray | None = None,
+    ) -> Tall:
+        """Σ panel @ weight − offset."""
+        mixture = tasks.Mixture(
+            [weight.astype(dtype) for weight in weights], None if offset is None else offset.astype(dtype)
+        )
+        return cls(list(panels), mixture, weights[0].shape[1])
 
 
 def persist(runner: Runner, Y: Tall) -> Any:
@@ -29,11 +41,11 @@ def persist(runner: Runner, Y: Tall) -> Any:
     from .held import held_array
 
     name, backend = f"schatten-Y-{uuid.uuid4().hex}", runner.backend
-    weights = backend.put(Y.weights, "weights")
+    mixture = backend.put(Y.mixture, "weights")
     graph, homes = {}, {}
     for i, span in enumerate(runner.spans):
         key, rows = (name, i, 0), slice(0, span.stop - span.start)
-        graph[key] = Task(key, tasks.combine, weights, rows, *(panel.parts[i] for panel in Y.panels))
+        graph[key] = Task(key, tasks.combine, mixture, rows, *(panel.parts[i] for panel in Y.panels))
         if span.start in runner.homes:
             homes[key] = runner.homes[span.start]
     blocks = backend.run(batched(graph), homes, set(graph), lambda _: None)
@@ -44,7 +56,7 @@ def persist(runner: Runner, Y: Tall) -> Any:
 def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
     """Have the workers write Y. Each chunk has one writer: the task of the span in which it starts."""
     name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
-    weights, writer = runner.backend.put(Y.weights, "weights"), runner.backend.put(write_chunk, "writer")
+    mixture, writer = runner.backend.put(Y.mixture, "weights"), runner.backend.put(write_chunk, "writer")
     starts = [span.start for span in spans]
     graph, homes = {}, {}
     for i, span in enumerate(spans):
@@ -56,7 +68,7 @@ def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, 
             List(spans[j].start, spans[j].stop, *(panel.parts[j] for panel in Y.panels))
             for j in range(i, bisect.bisect_left(starts, bounds[-1]))
         ]
-        graph[name, i] = Task((name, i), tasks.write_rows, runner.job, writer, weights, bounds, *needed)
+        graph[name, i] = Task((name, i), tasks.write_rows, runner.job, writer, mixture, bounds, *needed)
         if span.start in runner.homes:
             homes[name, i] = runner.homes[span.start]
     with runner.progress.stage("writing Y", len(graph)) as report:

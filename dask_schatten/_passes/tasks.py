@@ -14,7 +14,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from .._errors import ClusterError, MissingPathError, StorageError
-from .._kernels.blocks import Block, Rows
+from .._kernels.blocks import Block, DenseBlock, Rows
 from .._kernels.sweeps import Partial, Sweep
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
@@ -132,15 +132,19 @@ def _compiles_dense(ticket: Ticket) -> bool:
     return compiled.suits_dense()
 
 
-def visit(
-    ticket: Ticket, sweep: Sweep, span: Span, cache: bool, scratch: Location | None, *inputs: Any
-) -> tuple[Folded, Any]:
-    """Fold one span. The second result is its panel, if the sweep makes one."""
+def _check_version(ticket: Ticket) -> None:
     if ticket.version != __version__:
         raise ClusterError(
             f"worker {_worker_address()} has dask-schatten {__version__} but the driver has {ticket.version}; "
             "install the same version everywhere"
         )
+
+
+def visit(
+    ticket: Ticket, sweep: Sweep, span: Span, cache: bool, scratch: Location | None, *inputs: Any
+) -> tuple[Folded, Any]:
+    """Fold one span. The second result is its panel, if the sweep makes one."""
+    _check_version(ticket)
     try:
         with (
             running(ticket.job),
@@ -164,25 +168,45 @@ def panel_of(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> np.ndarr
     return visit(ticket, sweep, span, False, None, *inputs)[1]
 
 
+def read_runs(ticket: Ticket, runs: Sequence[range], *inputs: Any) -> np.ndarray:
+    """These rising runs of one span's rows, stacked. One reader serves them, so it never goes back."""
+    _check_version(ticket)
+    check_visible(ticket.locations)
+    stack, filled = np.empty((sum(map(len, runs)), ticket.columns), ticket.dtype), 0
+    with closing(ticket.opener(*inputs)) as reader:
+        for block in (block for run in runs for block in reader.blocks(run.start, run.stop, reuse=True)):
+            rows = block.values if isinstance(block, DenseBlock) else block.matrix().toarray()
+            stack[filled : filled + len(rows)] = rows
+            filled += len(rows)
+    return stack
+
+
 def merge(sweep: Sweep, *parts: Folded, last: bool = False) -> Folded:
     homes = {start: home for part in parts for start, home in part.homes.items()}
     return Folded((sweep.finish if last else sweep.merge)([part.partial for part in parts]), homes)
 
 
-def combine(weights: Sequence[np.ndarray | None], rows: slice, *panels: Any) -> np.ndarray:
-    """Σ panel[rows] @ weight; a weight of None is the identity."""
+@dataclass(frozen=True)
+class Mixture:
+    """Stands for Σ panel @ weight − offset. A weight of None is the identity, and `offset` is one row."""
+
+    weights: Sequence[np.ndarray | None]
+    offset: np.ndarray | None = None
+
+
+def combine(mixture: Mixture, rows: slice, *panels: Any) -> np.ndarray:
     with single_threaded_blas():
-        parts = (p[rows] if w is None else p[rows] @ w for p, w in zip(panels, weights, strict=True))
+        parts = (p[rows] if w is None else p[rows] @ w for p, w in zip(panels, mixture.weights, strict=True))
         result = next(parts)
         for part in parts:
             result = result + part
-    return result
+    return result if mixture.offset is None else result - mixture.offset
 
 
 def write_rows(
     job: str,
     write: Callable[[int, np.ndarray], None],
-    weights: Sequence[np.ndarray | None],
+    mixture: Mixture,
     bounds: Sequence[int],
     *spans: list[Any],
 ) -> None:
@@ -192,7 +216,7 @@ def write_rows(
             for start, stop in pairwise(bounds):
                 check_wanted(job)
                 parts = [
-                    combine(weights, slice(max(start, first) - first, min(stop, last) - first), *panels)
+                    combine(mixture, slice(max(start, first) - first, min(stop, last) - first), *panels)
                     for first, last, *panels in spans
                     if first < stop and start < last
                 ]

@@ -1,0 +1,224 @@
+"""A large dense matrix in one pass. The least size is lifted, so that small matrices are sampled too."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import one_pass
+import pytest
+import scipy.sparse as sp
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matrices import power_law, store_dense, with_spectrum
+from oracle import assert_same_factors, singular_values, standardised, true_excess
+
+import dask_schatten as ds
+from dask_schatten._methods import pilot
+from dask_schatten._passes import guess
+from dask_schatten._storage.rows import RowReader
+
+M, N, K = 3000, 150, 5
+SAMPLE = int(M * one_pass.SAMPLED)
+
+
+def solve(A, k=K, always=False, **options):
+    with one_pass.sampling(always):
+        return ds.low_rank(A, k, method="sketch", **options)
+
+
+def unsampled(A, **options):
+    return ds.low_rank(A, K, method="sketch", **options)
+
+
+def uneven(dtype=np.float64, seed=0):
+    """Columns of unlike means and spreads, some far from zero and one constant, which drift down the rows."""
+    random = np.random.default_rng(seed)
+    A = power_law(M, N, seed, dtype) * 1000 * random.uniform(0.5, 2, N)
+    A += random.standard_normal(N) * A.std(axis=0) * np.where(np.arange(N) % 9, 1, 50)
+    A += np.linspace(0, 0.3, M)[:, None] * A.std(axis=0)
+    A[:, 4] = 7
+    return A.astype(dtype)
+
+
+@pytest.fixture
+def three_runs(monkeypatch):
+    monkeypatch.setattr(pilot, "_RUN_ENTRIES", M * N // 3)
+
+
+def test_a_large_store_is_read_once_with_nothing_lifted(tmp_path, monkeypatch):
+    m, n = 2**18, 512
+    A = np.random.default_rng(0).standard_normal((m, n), np.float32)
+    A /= np.arange(1, n + 1, dtype=np.float32)
+    path, counts, read = store_dense(tmp_path / "a", A, (2**14, n), compressors=None), [], RowReader.read
+    monkeypatch.setattr(RowReader, "read", lambda self, a, b, c: counts.append(b - a) or read(self, a, b, c))
+    result = ds.low_rank(path, 10, p=2, eps=1e-3)
+    assert result.passes == 1
+    assert m < sum(counts) < 1.01 * m
+
+    Y, error, gram = result.Y.compute(), 0, 0
+    for i in range(0, m, 2**14):
+        rows = A[i : i + 2**14].astype(float)
+        error += np.sum((rows - Y[i : i + 2**14].astype(float) @ result.Z.T) ** 2)
+        gram += rows.T @ rows
+    assert 0 < np.sqrt(error / singular_values(gram)[10:].sum()) - 1 <= result.error_estimate <= 1e-3
+    assert ds.low_rank(A[: m - 1], 10).passes == 2
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize(("center", "scale"), [(False, False), (True, False), (False, True), (True, True)])
+def test_one_pass_meets_eps(dtype, center, scale):
+    A = uneven(dtype)
+    if scale and not center:
+        A[:, 4] = A[:, 5]  # a constant column has no spread to divide by
+    result, framed = solve(A, center=center, scale=scale), standardised(A, center, scale)
+    assert (result.passes, result.converged, result.Y.dtype) == (1, True, A.dtype)
+    assert result.history == ((1, result.error_estimate),)
+    assert true_excess(framed, result) <= result.error_estimate <= 0.01
+    np.testing.assert_allclose(result.singular_values, singular_values(framed)[:K], rtol=3e-3)
+    Y = result.Y.compute()
+    np.testing.assert_allclose(Y.conj().T @ Y / result.singular_values**2, np.eye(K), atol=2e-2)
+    if center:
+        assert np.abs(Y.mean(axis=0)).max() < 1e-5 * Y.std()
+
+
+@given(
+    st.integers(0, 99),
+    st.sampled_from([1, 2, 300]),
+    st.floats(0.5, 30),
+    st.sampled_from([1, 2, 4, np.inf]),
+    st.sampled_from([0.3, 0.01]),
+    st.booleans(),
+)
+@settings(max_examples=40)
+def test_what_the_sample_cannot_see_is_not_missed(seed, rows, size, p, eps, center):
+    random, A = np.random.default_rng(seed), with_spectrum(np.arange(1, N + 1) ** -1.5, M, seed)
+    u, v = random.standard_normal(rows), random.standard_normal(N)
+    A[-rows:] += size * K**-1.5 * np.outer(u / np.linalg.norm(u), v / np.linalg.norm(v))
+    result = solve(A, always=True, p=p, eps=eps, seed=seed, center=center)
+    assert true_excess(standardised(A, center), result) <= result.error_estimate + 1e-12
+    assert result.error_estimate <= eps
+
+
+def misleading():
+    A = power_law(M, N)
+    yield "other directions later", np.vstack([A[:SAMPLE], power_law(M - SAMPLE, N, 1)]), {}
+    yield "a flat spectrum", with_spectrum(np.ones(N), M), {"p": 2, "eps": 1e-3}
+    for name, first, later in ("zero", 0, 1), ("tiny", 1e-25, 1e25), ("subnormal", 1e-40, 1):
+        yield f"{name} rows first", np.vstack([first * A[:SAMPLE], later * A[SAMPLE:]]).astype("f4"), {}
+    yield "constant rows first", np.vstack([np.tile(A[0], (SAMPLE, 1)), A[SAMPLE:]]), {"center": True}
+    quiet = A.copy()
+    quiet[:SAMPLE, 3] *= 1e-30
+    yield "a column that is quiet at first", quiet, {"scale": True}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("A", "options"), [pytest.param(*case[1:], id=case[0]) for case in misleading()])
+def test_a_failed_guess_leaves_the_result_as_without_one(A, options):
+    result, plain = solve(A, always=True, **options), unsampled(A, **options)
+    assert result.passes == plain.passes >= 2
+    assert_same_factors(result, plain, 0)
+
+
+def test_a_guess_that_lost_digits_is_dropped(monkeypatch):
+    """The first row hides that the columns are far from zero, so the first pass subtracts nothing."""
+    A = power_law(20_000, N, dtype="f4") * 100 + 1
+    A[0] = -6
+    assert solve(A, always=True, center=True).passes == 2
+    monkeypatch.setattr(guess, "_MOST_ROUNDING", np.inf)
+    assert solve(A, always=True, center=True).passes == 1
+
+
+def test_a_hopeless_guess_is_not_tried(monkeypatch):
+    monkeypatch.setattr(pilot, "accept", lambda *_: pytest.fail("the product was made"))
+    assert solve(with_spectrum(np.ones(N), M)).passes == 2
+
+
+def test_sparse_rows_are_never_sampled():
+    assert solve(sp.csr_array(power_law(M, N))).passes == 2
+
+
+@pytest.mark.parametrize("rank", [1, K, 20])
+def test_low_rank_input(rank):
+    A = with_spectrum(np.where(np.arange(N) < rank, 1 / np.arange(1, N + 1), 0), M)
+    result = solve(A)
+    assert result.passes == 1 or rank <= K  # where all the rest is rounding, so is the decision
+    np.testing.assert_allclose(result.singular_values, singular_values(A)[:K], atol=1e-12)
+    np.testing.assert_allclose(result.Z.T @ result.Z, np.eye(K), atol=1e-12)
+    np.testing.assert_allclose(result.Y.compute(), A @ result.Z, atol=1e-12)
+
+
+def test_other_ways_to_ask():
+    A = power_law(M, N)
+    exact = solve(A, exact_y=True)
+    assert exact.passes == 2
+    np.testing.assert_allclose(exact.Y.compute(), A @ exact.Z, atol=1e-12)
+    squares = singular_values(A) ** 2
+    chosen = solve(A, None, variance=0.85, max_rank=10)
+    assert (chosen.passes, chosen.k) == (1, np.searchsorted(squares.cumsum(), 0.85 * squares.sum()) + 1)
+    for result in exact, solve(A, loss=ds.Huber(0.05)), solve(A).truncate(2):
+        assert true_excess(A, result) <= result.error_estimate <= 0.01
+
+
+@pytest.mark.usefixtures("three_runs", "small_tasks")
+def test_the_factors_do_not_depend_on_the_input_or_the_cluster(tmp_path, client):
+    A, options = uneven(), {"center": True, "scale": True}
+    expected = solve(A, **options)
+    assert expected.passes == 1
+    anndata.AnnData(A).write_h5ad(tmp_path / "a.h5ad")
+    inputs = [
+        A,
+        store_dense(tmp_path / "small", A, (70, 64)),
+        store_dense(tmp_path / "tall", A, (M, 10)),
+        store_dense(tmp_path / "sharded", A, (100, 50), shards=(300, 150)),
+        ds.open_matrix(xr.DataArray(A.T, dims=("x", "time")).chunk(time=700), sample_dim="time"),
+        da.from_array(A, (333, 100)),
+        ds.open_matrix(xr.DataArray(A.reshape(M, 10, 15), dims=("time", "y", "x")), sample_dim="time"),
+        tmp_path / "a.h5ad",
+    ]
+    for i, matrix in enumerate(inputs):
+        result = solve(matrix, client=client, out=tmp_path / f"{i}.zarr" if i % 2 else None, **options)
+        assert result.passes == 1
+        assert_same_factors(result, expected)
+
+
+@pytest.mark.usefixtures("three_runs")
+def test_runs_are_spread_down_the_rows():
+    A = np.vstack([with_spectrum(0.3 ** np.arange(N), M // 3, seed) for seed in range(3)])
+    result = solve(A)
+    assert result.passes == 1
+    assert true_excess(A, result) <= result.error_estimate
+
+
+@pytest.mark.parametrize("row", [3, M - 1])
+def test_a_bad_value_is_named_in_or_out_of_the_sample(row):
+    A = power_law(M, N)
+    A[row, 7] = np.nan
+    with pytest.raises(ValueError, match=f"NaN at row {row}, column 7"):
+        solve(A)
+
+
+def interrupted(run, A, stage, **options):
+    def stop(name, done, total):
+        if name.startswith(stage):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(A, resume=True, progress=stop, **options)
+
+
+def test_a_resumed_job_uses_the_stored_guess(tmp_path, monkeypatch):
+    A, options, stages = uneven(), {"center": True, "out": tmp_path / "out"}, set()
+    expected = solve(A, center=True)
+    interrupted(solve, A, "writing", **options)
+    monkeypatch.setattr(pilot, "_SPARE_COLUMNS", 3)  # as another machine might round: the guess differs
+    result = solve(A, resume=True, progress=lambda name, *_: stages.add(name), **options)
+    assert stages == {"pass 2: multiply", "writing Y"}
+    assert_same_factors(result, expected)
+
+
+def test_a_first_pass_stored_without_a_guess_is_resumed(tmp_path):
+    A, stages = power_law(M, N), set()
+    interrupted(unsampled, A, "pass 2", out=tmp_path / "out")
+    result = solve(A, resume=True, out=tmp_path / "out", progress=lambda name, *_: stages.add(name))
+    assert stages == {"pass 2: multiply", "writing Y"}
+    assert_same_factors(result, unsampled(A))
