@@ -15,6 +15,7 @@ from oracle import assert_same_factors, singular_values, standardised, true_exce
 import dask_schatten as ds
 from dask_schatten._methods import pilot
 from dask_schatten._passes import guess
+from dask_schatten._passes.shelf import Shelf
 from dask_schatten._storage.rows import RowReader
 
 M, N, K = 3000, 150, 5
@@ -131,6 +132,15 @@ def test_a_guess_that_lost_digits_is_dropped(monkeypatch):
 def test_a_hopeless_guess_is_not_tried(monkeypatch):
     monkeypatch.setattr(pilot, "accept", lambda *_: pytest.fail("the product was made"))
     assert solve(with_spectrum(np.ones(N), M)).passes == 2
+
+
+def test_blocks_are_kept_only_if_another_pass_is_likely(tmp_path, monkeypatch):
+    path, kept, reserve = store_dense(tmp_path / "a", power_law(M, N)), [], Shelf.reserve
+    monkeypatch.setattr(Shelf, "reserve", lambda self, size: kept.append(size) or reserve(self, size))
+    assert solve(path).passes == 1
+    assert not kept
+    assert solve(path, exact_y=True).passes == 2
+    assert sum(kept) >= M * N * 8
 
 
 def test_sparse_rows_are_never_sampled():

@@ -116,7 +116,7 @@ def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) ->
     history = [(A.passes, estimate)]
     Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
     weights = padded(ritz.preimage, k) * signs
-    if problem.exact_y or guessed.panel is None:
+    if guessed.panel is None:
         Y = A.times(Z if problem.exact_y else space.vectors(weights))
     else:
         Y = guessed.times(weights, A.dtype)

@@ -81,7 +81,7 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
 def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     s = sizes["sketch_rows"]
     S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
-    sketch, guessed = sketch_with_guess(A, S, pilot.guess(A, problem, sizes))
+    sketch, guessed = sketch_with_guess(A, S, pilot.guess(A, problem, sizes), keep=not problem.exact_y)
     problem.objective.check(A.norm)
     if guessed is not None and (solution := pilot.accept(A, problem, sketch, guessed)) is not None:
         return solution

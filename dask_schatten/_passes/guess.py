@@ -76,16 +76,21 @@ def sample(A: Matrix, runs: Sequence[range]) -> tuple[np.ndarray, Frame, float] 
     return rows, frame, norm * math.sqrt(A.shape[0] / len(rows))
 
 
-def sketch_with_guess(A: Matrix, S: Embedding, guess: Guess | None) -> tuple[np.ndarray, Guessed | None]:
-    """The first pass: (SA)ᴴ and, if it came out usable, the product. A recalled pass brings its own guess."""
+def sketch_with_guess(
+    A: Matrix, S: Embedding, guess: Guess | None, keep: bool
+) -> tuple[np.ndarray, Guessed | None]:
+    """The first pass: (SA)ᴴ and, if it came out usable, the product. A recalled pass brings its own guess.
+
+    `keep` is as in `Matrix.gram_times`.
+    """
     sweep: Sketch | SketchAndMultiply = Sketch(S)
-    keep = guess is not None and A.runner.reserve_panel(guess.R.shape[1])
+    keep = keep and guess is not None and A.runner.reserve_panel(guess.R.shape[1])
     if guess is not None:
         frame = replace(guess.frame, shift=A.first_shift)
         with np.errstate(all="ignore"):
             multiply = Multiply.framed(frame, guess.R / guess.norm, A.dtype, True, keep)
         sweep = SketchAndMultiply(Sketch(S), multiply)
-    partial, panel, frame = A.run(sweep)
+    partial, panel, frame = A.run(sweep, likely_last=keep)
     with np.errstate(all="ignore"):
         guessed = _corrected(A, partial, panel if keep else None, frame) if "product" in partial else None
     return A.sketch_in(partial, frame), guessed

@@ -54,14 +54,15 @@ class Matrix:
     def passes(self) -> int:
         return self.runner.passes
 
-    def run(self, sweep: Sweep, replayable: bool = True) -> tuple[Partial, Panel | None, Frame]:
+    def run(
+        self, sweep: Sweep, replayable: bool = True, likely_last: bool = False
+    ) -> tuple[Partial, Panel | None, Frame]:
         """One pass over A − frame.shift, with the frame that turns its result into that for this matrix."""
         first, frame = not self._surveyed, self.frame
         moments = first and (self.center or self.scale or frame.mean is not None or frame.scale is not None)
         shift = self.first_shift if first else frame.shift
-        partial, panel = self.runner.sweep(
-            Framed(sweep, shift, first, moments, self.dtype), sweep.name, replayable
-        )
+        framed = Framed(sweep, shift, first, moments, self.dtype)
+        partial, panel = self.runner.sweep(framed, sweep.name, replayable, likely_last)
         if first:
             self._survey(partial, shift)
         return partial, panel, replace(self.frame, shift=shift)

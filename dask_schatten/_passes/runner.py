@@ -124,8 +124,13 @@ class Runner:
         handles = self.backend.run([({**self.source.graph(), key: visit}, [key])], {}, {key}, lambda _: None)
         return self.backend.gather([handles[key]])[0].partial | {"rows": np.array(span.stop)}
 
-    def sweep(self, sweep: Sweep, name: str, replayable: bool = True) -> tuple[Partial, Panel | None]:
-        """One pass. Its panel is None if the pass was recalled from the journal instead of run."""
+    def sweep(
+        self, sweep: Sweep, name: str, replayable: bool = True, likely_last: bool = False
+    ) -> tuple[Partial, Panel | None]:
+        """One pass. Its panel is None if the pass was recalled from the journal instead of run.
+
+        A pass that is `likely_last` keeps its blocks only if reading them again would be dear.
+        """
         self.passes += 1
         journal = self._journal if replayable else None
         if journal and (partial := journal.recall(self.passes, name, sweep.operand())) is not None:
@@ -133,7 +138,8 @@ class Runner:
         # The dashboard cuts a name at the first word, other than its very first, that has a digit.
         label = f"schatten_pass{self.passes}-{name}"
         operand = self.backend.put(sweep, "operand")
-        graphs, homes, panels, roots = self._graphs(label, operand)
+        cache = not likely_last or not all(location.local for location in self.source.locations())
+        graphs, homes, panels, roots = self._graphs(label, operand, cache)
         with self.progress.stage(f"pass {self.passes}: {name}", len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)
         folded = self._finish(label, sweep, operand, [handles.pop(key) for key in roots])
@@ -145,7 +151,7 @@ class Runner:
         return folded.partial, Panel([handles[key] for key in panels])
 
     def _graphs(
-        self, label: str, operand: Any
+        self, label: str, operand: Any, cache: bool
     ) -> tuple[list[tuple[Graph, list[Any]]], Any, list[Any], list[Any]]:
         names = {part: f"{label}{part}-{self.job}" for part in ("", "-partial", "-panel", "-merge")}
         scratch = self._journal.scratch / label if self._journal and self.layout.use_scratch else None
@@ -156,7 +162,7 @@ class Runner:
             for i, span in enumerate(self.spans[first : first + size], first):
                 visit, partial, panel = ((names[part], i) for part in ("", "-partial", "-panel"))
                 graph[visit] = Task(
-                    visit, tasks.visit, self._ticket, operand, span, True, scratch, *self._inputs[i]
+                    visit, tasks.visit, self._ticket, operand, span, cache, scratch, *self._inputs[i]
                 )
                 graph[partial] = Task(partial, operator.getitem, TaskRef(visit), 0)
                 graph[panel] = Task(panel, operator.getitem, TaskRef(visit), 1)
