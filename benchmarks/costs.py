@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import peers
@@ -19,6 +20,7 @@ from harness import cluster, cpu_use, timed
 import dask_schatten as ds
 from dask_schatten._kernels.blocks import sparse_block
 from dask_schatten._kernels.products import Products
+from dask_schatten._methods import pilot
 
 K, EPS = 20, 1e-3
 
@@ -117,6 +119,32 @@ def scaling(folder):
         line("Sparse: centred, not centred", ("centred", 2), ("sparse", 2), "≤ 1.3"),
     ]
     return {"text": report.table(["Compared", "Seconds", "Seconds", "Ratio", "Target"], lines)}
+
+
+def guess(folder):
+    """The dense workload suits a guess. These are the ways in which a matrix that does not would go."""
+    path, accept = workloads.dense(folder), pilot.accept
+    courses = {
+        "The guess holds": {"accept": accept},
+        "The sample shows that no guess would hold": {"_promising": lambda *_: False},
+        "The guess is tried and fails": {"accept": lambda *arguments: accept(*arguments) and None},
+        "No sample is taken": {"runs": lambda *_: []},
+    }
+
+    def lap(changes, client):
+        with mock.patch.multiple(pilot, **changes):
+            seconds, (*_, passes) = timed(partial(ours, path, 1), client)
+        return seconds, passes
+
+    columns = []
+    for memory in "8GB", "600MB":
+        with cluster(memory) as client:
+            ours(path, 1)
+            rounds = [[lap(changes, client) for changes in courses.values()] for _ in range(5)]
+        seconds, passes = np.median(rounds, axis=0).T
+        columns.append([f"{t:.2f}" for t in seconds])
+    header = ["Course", "Passes", "Seconds, 8 GB a worker", "Seconds, 600 MB a worker"]
+    return {"text": report.table(header, zip(courses, passes.astype(int), *columns, strict=True))}
 
 
 def cold(folder):

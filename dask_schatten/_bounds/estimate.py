@@ -25,7 +25,7 @@ _CLEARANCE = 3.0  # a direction this many widths of the sketch's noise above the
 _MARGIN = 1.25
 _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative terms from emptying Q₊
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
-# S shortens a vector by more than this about once in 3,000 draws if it is a single row, and else more rarely.
+# S shortens a vector by more than this about once in 2,500 draws if it lies in one or two rows, else more rarely.
 SHRINKAGE = 3**0.5
 
 

@@ -147,6 +147,16 @@ def _scatter_run(
 
 
 @_kernel
+def move_sums(sums: np.ndarray, total: np.ndarray, column: int) -> None:
+    """Add `sums`, less its padding, to total[:, column:], and clear it in the same sweep."""
+    width = min(sums.shape[1], total.shape[1] - column)
+    for j in range(len(sums)):
+        for c in range(width):
+            total[j, np.uint32(column + c)] += sums[j, c]
+            sums[j, c] = 0
+
+
+@_kernel
 def inspect(indices: np.ndarray, indptr: np.ndarray, columns: int) -> tuple[bool, bool]:
     """Whether every index is in range, and whether a row holds an index twice."""
     if len(indices) == 0:

@@ -131,7 +131,7 @@ class Products:
             self._total += self._library_sums
             self._library_sums = None
         for column, sums in self._recent:
-            target = self._total[:, column : column + sums.shape[1]]
-            target += sums[:, : target.shape[1]]
-            sums.fill(0)
+            from .compiled import move_sums
+
+            move_sums(sums, self._total, column)
         self._rows = self._entries = 0
