@@ -1,5 +1,7 @@
 """A large dense matrix in one pass. The least size is lifted, so that small matrices are sampled too."""
 
+import warnings
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -100,6 +102,26 @@ def test_what_the_sample_cannot_see_is_not_missed(seed, rows, size, p, eps, cent
     assert result.error_estimate <= eps
 
 
+def test_awkward_single_precision_input_is_not_misjudged():
+    """Dominant means, steps, unlike scales and a faint sample, in any mixture."""
+    i, accepted = np.arange(1, 71), 0
+    spectra = i**-2.0, 0.8**i, (i <= K) + 1e-3, (i <= K + 2) / i, np.where(i == 1, 1e3, 1 / i)
+    for seed in range(150):
+        random, A = np.random.default_rng(seed), with_spectrum(spectra[seed % 5], 1200, seed)
+        spread, (uneven_columns, offset, step, faint, center, scale) = A.std(), random.random(6) < 0.4
+        A *= 10 ** (uneven_columns * random.uniform(-2, 2, 70))
+        A += offset * spread * 10 ** random.uniform(-1, 3) * random.standard_normal(70)
+        A[600:] += step * spread * 10 ** random.uniform(-2, 2) * random.standard_normal(70)
+        A[:300] *= 10 ** (faint * random.uniform(-4, 0))
+        A, options = A.astype("f4"), {"center": center, "scale": scale, "p": random.choice([1, 2, 3.5])}
+        with warnings.catch_warnings(action="ignore", category=ds.ConvergenceWarning):
+            result = solve(A, always=True, eps=0.3, seed=seed, max_passes=2, **options)
+        if result.passes == 1:
+            accepted += 1
+            assert true_excess(standardised(A, center, scale), result) <= result.error_estimate, seed
+    assert accepted > 50
+
+
 def misleading():
     A = power_law(M, N)
     yield "other directions later", np.vstack([A[:SAMPLE], power_law(M - SAMPLE, N, 1)]), {}
@@ -127,6 +149,34 @@ def test_a_guess_that_lost_digits_is_dropped(monkeypatch):
     assert solve(A, always=True, center=True).passes == 2
     monkeypatch.setattr(guess, "_MOST_ROUNDING", np.inf)
     assert solve(A, always=True, center=True).passes == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dominant_direction_that_the_sample_missed_costs_no_digits(seed):
+    """Every guessed column then holds some of it, and the smaller directions come from their differences."""
+    random, A = np.random.default_rng(seed), with_spectrum(np.where(np.arange(N) < 4, 1, 1e-3), M, seed)
+    A[M // 2 :] += 0.3 * random.standard_normal(N)
+    A = A.astype("f4")
+    result = solve(A, 3, always=True, p=3.5, eps=1e-3)
+    assert true_excess(A, result) <= result.error_estimate
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_misjudged_scales_beside_a_dominant_mean_cost_no_digits(seed):
+    random, A = np.random.default_rng(seed), with_spectrum(np.where(np.arange(70) < 10, 1, 0), M, seed)
+    A[M // 2 :] += 0.3 * A.std() * random.standard_normal(70)
+    A = (A + 3e3 * A.std() * random.standard_normal(70)).astype("f4")
+    with warnings.catch_warnings(action="ignore", category=ds.ConvergenceWarning):
+        result = solve(A, 8, always=True, scale=True, eps=0.3)
+    assert true_excess(standardised(A, False, True), result) <= result.error_estimate
+
+
+@pytest.mark.parametrize("tau", np.geomspace(1.2e-3, 3e-3, 7))
+def test_a_loss_that_levels_off_just_above_the_tail(tau):
+    A = with_spectrum(np.where(np.arange(70) < K, 1, 1e-3), M)
+    result = solve(A, always=True, loss=ds.Tukey(tau))
+    assert result.passes == 1
+    assert true_excess(A, result) <= result.error_estimate
 
 
 def test_a_hopeless_guess_is_not_tried(monkeypatch):

@@ -53,17 +53,7 @@ class ErrorModel:
     def excess(self, k: int, objective: Objective) -> tuple[float, float]:
         """The estimate for the first k components, in two parts: from the subspace, and from rounding."""
         following = float(self.values[k]) if k < len(self.values) else 0.0
-        if self.outside.size == 0 and self.rho == 0 and self.X is None:
-            spectra = [(self.values[k:], self.values)]
-        else:
-            B = self.values[:, None] * np.eye(len(self.values), self.outside.shape[1])
-            residual = (
-                B[k:] if self.X is None or self.Z is None else B - B @ self.X[:, :k] @ adjoint(self.Z[:, :k])
-            )
-            # A loss may level off, and then weighs a low tail more than a high one.
-            levels = [self.rho] if objective.loss is None else self.rho * 0.5 ** np.arange(0, 8, 1.5)
-            spectra = [(self._spectrum(residual, x, k), self._spectrum(B, x, k)) for x in levels]
-        error, upper = spectra[0]
+        error, upper = self._spectra(k, self.rho)
         if max(following, self.rho) <= self.floor:  # the optimum is rounding; is the error too?
             return (0.0 if error.max(initial=0) <= 8 * self.floor else math.inf), 0.0
         if following == 0:
@@ -87,13 +77,40 @@ class ErrorModel:
 
         mass = self.tail_mass - float(np.sum(upper[:k] ** 2 - self.values[:k] ** 2))
         optimum = total(self.values[k:]) + self._tail(objective, mass, following)
-        gain = max(total(error) - total(upper[k:]) for error, upper in spectra)
+        gain = total(error) - total(upper[k:])
+        if objective.loss is not None and self.rho:
+            gain = self._largest_gain(k, total, gain)
         rounding = max(total(slips), total(np.hypot(following, slips)) - k * total(np.array([following])))
         if not (0 < optimum < math.inf and math.isfinite(gain)):
             return (0.0 if gain == 0 else math.inf), 0.0
         return _MARGIN * objective.excess(max(0.0, gain) / optimum), objective.excess(
             rounding / optimum
         ) + blur
+
+    def _largest_gain(self, k: int, total: Callable[[np.ndarray], float], at_rho: float) -> float:
+        """A loss may level off, and then weighs a low tail more than a high one: most just short of that level."""
+        gains = {self.rho: at_rho}
+
+        def try_level(level: float) -> None:
+            if level < self.rho:
+                error, upper = self._spectra(k, level)
+                gains[level] = total(error) - total(upper[k:])
+
+        for halvings in np.arange(1.5, 8, 1.5):
+            try_level(self.rho * 0.5**halvings)
+        for doublings in 0.75, 0.375:
+            try_level(max(gains, key=gains.__getitem__) * 2**doublings)
+        return max(gains.values())
+
+    def _spectra(self, k: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """The singular values of the error and of A, if those outside B are as large as `rho` allows."""
+        if self.outside.size == 0 and self.rho == 0 and self.X is None:
+            return self.values[k:], self.values
+        B = self.values[:, None] * np.eye(len(self.values), self.outside.shape[1])
+        residual = (
+            B[k:] if self.X is None or self.Z is None else B - B @ self.X[:, :k] @ adjoint(self.Z[:, :k])
+        )
+        return self._spectrum(residual, rho, k), self._spectrum(B, rho, k)
 
     def _spectrum(self, top: np.ndarray, rho: float, k: int) -> np.ndarray:
         stack = np.vstack([top, rho * self.outside])

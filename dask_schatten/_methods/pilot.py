@@ -100,6 +100,9 @@ def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) ->
     space, evidence = start_space(A, Q, Q.shape[1], np.zeros(0), sketch.shape[1])
     space.absorb(guessed.H)
     ritz = space.solve()
+    if not guessed.keeps_digits(ritz.preimage, ritz.values * space.unit):
+        _log.info("the guess lost digits")
+        return None
 
     # W·B = A·Q·preimage·Vᴴ, for B's right singular vectors V.
     V, missed = space.vectors(ritz.right[:, : len(ritz.values)]), sketch / sketch.real.dtype.type(space.unit)

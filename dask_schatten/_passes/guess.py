@@ -22,7 +22,7 @@ from .matrix import Matrix, norm_range
 from .runner import Panel
 from .tall import Tall
 
-_MOST_ROUNDING = 4  # times that of a product made with the true means and scales
+_MOST_ROUNDING = 4  # times that of a product with the true means, scales and singular vectors
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,20 @@ class Guessed:
     panel: Panel | None
     offset: np.ndarray | None
     to_Q: np.ndarray
+    lengths: np.ndarray  # of the columns of A·Q
+    panel_lengths: np.ndarray
+    coarseness: float  # the norm of the numbers that were multiplied, over that in any later pass, if larger
+
+    def keeps_digits(self, weights: np.ndarray, values: np.ndarray) -> bool:
+        """Whether the columns of A·Q·weights, which have the lengths `values`, are free of cancellation.
+
+        They are not if the sample missed a dominant direction, or misjudged the means or scales.
+        """
+        # The products were rounded in the panel's columns, and the solve drops what is rounding in Q's.
+        in_panel = self.panel_lengths[:, None] * (self.to_Q @ weights)
+        parts = in_panel, self.lengths[:, None] * weights, weights * values
+        growth = max((np.linalg.norm(part, axis=0) / values).max(initial=1) for part in parts)
+        return bool(growth * self.coarseness <= _MOST_ROUNDING)
 
     def times(self, weights: np.ndarray, dtype: np.dtype) -> Tall:
         """A·Q·weights. It costs no pass."""
@@ -97,7 +111,7 @@ def sketch_with_guess(
 
 
 def _corrected(A: Matrix, partial: Partial, panel: Panel | None, frame: Frame) -> Guessed | None:
-    """None if the sample misjudged the means, scales or norm so badly that digits were lost."""
+    """None if the sample misjudged the scales or the norm beyond repair."""
     m, wide, remainder = A.shape[0], wide_dtype(A.dtype), frame.remainder()
     R, H, sums = partial["multiplier"].astype(wide), partial["product"].astype(wide), partial["sums"]
     if remainder is not None:
@@ -110,12 +124,11 @@ def _corrected(A: Matrix, partial: Partial, panel: Panel | None, frame: Frame) -
     if not np.linalg.cond(triangle) < 1 / np.finfo(A.dtype).eps:
         return None
     to_Q, offset = np.linalg.inv(triangle), sums / m if A.center else None
+    in_panel = np.hypot(_lengths(R, H), 0 if offset is None else math.sqrt(m) * np.abs(offset))
+    H, coarseness = times(H, to_Q), max(1, A.first_raw_norm / A.raw_norm)
+    return Guessed(Q, H, panel, offset, to_Q, _lengths(Q, H), in_panel, coarseness)
 
-    # A column's rounding goes with its length as it was computed, which the corrections may have reduced.
-    computed = np.vecdot(R.T, H.T).real + (0 if offset is None else m * np.abs(offset) ** 2)
-    H = times(H, to_Q)
-    lengths = np.maximum(np.vecdot(Q.T, H.T).real, (np.finfo(A.dtype).eps * A.raw_norm) ** 2)
-    growth = np.sqrt(np.max(computed.clip(min=0) @ np.abs(to_Q) ** 2 / lengths))
-    if not growth * A.first_raw_norm <= _MOST_ROUNDING * A.raw_norm:
-        return None
-    return Guessed(Q, H, panel, offset, to_Q)
+
+def _lengths(X: np.ndarray, H: np.ndarray) -> np.ndarray:
+    """Of the columns of A·X, from H = AᴴA·X."""
+    return np.sqrt(np.vecdot(X.T, H.T).real.clip(min=0))
