@@ -76,7 +76,8 @@ def low_rank(
         loss: judge by Σ loss(σᵢ) instead of a norm: `Huber`, `Tukey`, `L1L2` or an increasing function.
         method: "auto", "sketch", "exact", "li-woodruff" or "countsketch".
         center, scale: subtract each column's mean, divide by its standard deviation. Sparse stays sparse.
-        seed: the same seed gives the same factors, to rounding, for any chunking or cluster.
+        seed: the same seed gives the same factors, to rounding, for any chunking or cluster, unless one
+            has too little memory to try finishing a large dense matrix in one pass.
         max_passes: give up after this many sweeps over A, with `converged=False` and a warning.
         out: a path or URL at which the workers store the result.
         overwrite: replace an earlier result at `out`. Nothing else is ever replaced.

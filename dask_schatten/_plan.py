@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from types import ModuleType
 from typing import Any
 
 from dask.utils import format_bytes, parse_bytes
 
 from ._arguments import pose, whole_number
-from ._errors import InputError
+from ._errors import InputError, TooLargeError
 from ._methods import METHODS
 from ._methods.problem import Problem, Sizes
 from ._passes.backend import Worker, choose_backend, this_process
@@ -42,7 +42,14 @@ def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker
     sizes = method.sizes(problem)
     demand = method.demand(problem, sizes)
     driver = this_process() if remote else workers[0]
-    layout = lay_out(source, demand, workers, driver, remote, stored=options["out"] is not None)
+    stored = options["out"] is not None
+    if demand.sample:
+        try:
+            lay_out(source, demand, workers, driver, remote, stored)
+        except TooLargeError:  # the job may still fit without its guess
+            problem = replace(problem, may_guess=False)
+            demand = method.demand(problem, sizes)
+    layout = lay_out(source, demand, workers, driver, remote, stored)
     return Job(
         source, problem, name, method, sizes, bool(options["center"]), bool(options["scale"]), demand, layout
     )
@@ -54,7 +61,8 @@ class Plan:
 
     Attributes:
         passes: the expected number; the spectrum, which is not known yet, decides the real one.
-        bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once.
+        bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once,
+            or twice if a guess at finishing in one pass fails.
         bytes_moved: sent between processes over those passes.
         cached: the share of the input that the workers keep in memory.
     """

@@ -55,8 +55,8 @@ def convergence(result: Result, ax: Any) -> Any:
     ax.axhline(result.eps, color="grey", linestyle="--", label=f"eps = {result.eps:g}")
     ax.set(xlabel="passes over the matrix", yscale="log", xlim=(0.5, max([result.passes, *passes]) + 0.5))
     ax.set_ylabel(f"estimated excess ({result._judged_by()})", parse_math=False)
-    ax.set_title(f"{'Converged' if result.converged else 'Not converged'} after {result.passes} passes")
-    ax.locator_params(axis="x", integer=True)
+    ax.set_title(f"{'Converged' if result.converged else 'Not converged'} after {result._passes_text()}")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend()
     return ax
 

@@ -189,6 +189,9 @@ class Result:
         loss = self._unknown_loss or describe_loss(self.loss)
         return f"p={self.p:g}" if loss is None else f"{loss.get('function', loss['name'])} loss"
 
+    def _passes_text(self) -> str:
+        return "1 pass" if self.passes == 1 else f"{self.passes} passes"
+
     def _estimate_text(self) -> str:
         return "unknown" if self.error_estimate is None else f"{self.error_estimate:.2g}"
 
@@ -205,7 +208,7 @@ class Result:
             ("matrix", ", ".join([f"{m:,} × {n:,}", str(self.Z.dtype), *changes])),
             ("rank", f"{self.k}, keeping {self.variance_ratio.sum():.2%} of the squared norm"),
             ("singular values", ", ".join(values if len(values) <= 6 else [*values[:4], "...", values[-1]])),
-            ("method", f"{self.method}, {self.passes} passes"),
+            ("method", f"{self.method}, {self._passes_text()}"),
             ("sizes", describe_sizes(self.sizes)),
             ("estimated excess", f"{self._estimate_text()} ({self._judged_by()}, eps={self.eps:g})"),
             ("converged", "yes" if self.converged else "NO"),
@@ -214,7 +217,7 @@ class Result:
     def __repr__(self) -> str:
         m, n = self.shape
         return (
-            f"<Result: rank {self.k} of {m:,} × {n:,}, {self._judged_by()}, {self.method}, {self.passes} passes, "
+            f"<Result: rank {self.k} of {m:,} × {n:,}, {self._judged_by()}, {self.method}, {self._passes_text()}, "
             f"estimated excess {self._estimate_text()}, converged={self.converged}>"
         )
 

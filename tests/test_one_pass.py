@@ -9,8 +9,10 @@ import one_pass
 import pytest
 import scipy.sparse as sp
 import xarray as xr
+import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from matrices import power_law, store_dense, with_spectrum
 from oracle import assert_same_factors, singular_values, standardised, true_excess
 
@@ -191,6 +193,26 @@ def test_blocks_are_kept_only_if_another_pass_is_likely(tmp_path, monkeypatch):
     assert not kept
     assert solve(path, exact_y=True).passes == 2
     assert sum(kept) >= M * N * 8
+
+
+def test_a_job_with_room_only_for_two_passes_is_not_refused(tmp_path):
+    zarr.create_array(tmp_path / "a", shape=(100_000, 2**15), dtype="f8", chunks=(64, 2**15))
+
+    def peak(limit):
+        cluster = {"workers": 2, "threads_per_worker": 4, "memory_limit": limit}
+        return ds.plan(tmp_path / "a", 10, out=tmp_path / "out", **cluster).worker_memory
+
+    assert peak("900MB") < 0.9 * 900e6 < peak("1100MB")
+    with pytest.raises(MemoryError, match="each worker needs"):
+        peak("700MB")
+
+
+def test_one_pass_is_described_as_one():
+    result = solve(power_law(M, N))
+    assert ", 1 pass, " in repr(result)
+    ax = result.plot_convergence(ax=Figure().subplots())
+    assert ax.get_title() == "Converged after 1 pass"
+    assert [tick for tick in ax.get_xticks() if 0.5 <= tick <= 1.5] == [1]
 
 
 def test_sparse_rows_are_never_sampled():

@@ -43,7 +43,7 @@ def runs(problem: Problem, sizes: Sizes) -> list[range]:
     fewest, enough = (l * count for count in _ROWS_PER_COLUMN)
     rows = min(enough, int(m * _MOST_SHARE), _MOST_BYTES // (n * problem.dtype.itemsize))
     small = m * n < _LEAST_ENTRIES or rows < fewest or n < 2 * l or sizes["sketch_rows"] < _LEAST_SKETCH_ROWS
-    if small or problem.sparse or sizes["identity"] or l <= problem.k:
+    if small or problem.sparse or sizes["identity"] or l <= problem.k or not problem.may_guess:
         return []
     count = min(_MOST_RUNS, math.ceil(m * n / _RUN_ENTRIES))
     return [range(m * i // count, m * i // count + math.ceil(rows / count)) for i in range(count)]

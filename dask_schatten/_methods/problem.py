@@ -33,6 +33,7 @@ class Problem:
     max_passes: int
     exact_y: bool
     overrides: Mapping[str, int] = field(default_factory=dict)
+    may_guess: bool = True  # false where memory is too short for it
 
     def rank(self, values: np.ndarray, norm: float) -> int:
         """k or, for a share, the fewest of these singular values that reach it."""

@@ -61,18 +61,19 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     fused = min(fused, problem.max_passes - 1 - problem.exact_y)
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
     sketching, multiplying = 2 * s * item, l * (3 * item + wide)
-    sample = [n * item * len(run) for run in pilot.runs(problem, sizes)]
+    sample = n * item * sum(map(len, pilot.runs(problem, sizes)))
     return Demand(
         partial=n * (s + l * bool(sample)) * item,
-        workspace=max(*sample, n * (sketching + multiplying)) if sample else n * max(sketching, multiplying),
+        workspace=n * (sketching + multiplying if sample else max(sketching, multiplying)),
         operand=n * l * item,
         panel_row=l * item,
         panels=0 if problem.exact_y else fused + 1,
         result_row=problem.k * item,
-        driver=max(2 * sum(sample), n * (s * item + 3 * l * wide) + 4 * s * s * wide),
+        driver=max(2 * sample, n * (s * item + 3 * l * wide) + 4 * s * s * wide),
         driver_later=n * ((min(reached, n) + 4 * l) * wide + 3 * l * item) + 10 * reached**2 * wide,
         passes=1 + fused + problem.exact_y,
         moved=n * item * (s + fused * l),
+        sample=sample,
         products=True,
         thin=s <= 512,
     )

@@ -44,6 +44,7 @@ class Demand:
     passes: int
     moved: int  # partial results over all passes, for one task
     driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
+    sample: int = 0  # rows fetched before the first pass, when the workers hold nothing else of the job
     products: bool = False  # whether the passes are thin products, which the compiled loops can do
     thin: bool = False  # whether all the driver's large products are thin ones, which need no threads of BLAS
 
@@ -84,14 +85,15 @@ def lay_out(
     panel = math.ceil(m * share) * demand.panel_row
     use_scratch = stored and panel > _PANEL_BYTES
     waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
+    working = busy * (demand.workspace + math.ceil(m / tasks) * demand.panel_row) + waiting * demand.partial
     compiler = tight.bytes_to_load(COMPILER)
     needed = (
         tight.memory_used
         + _SLACK_BYTES
         + tight.bytes_to_load(LIBRARIES)
         + compiler * source.sparse
-        + busy * (source.footprint(grain) + demand.workspace + math.ceil(m / tasks) * demand.panel_row)
-        + waiting * demand.partial
+        + busy * source.footprint(grain)
+        + max(demand.sample, working)
         + 3 * demand.operand
         + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
         + (0 if stored else math.ceil(m * share) * demand.result_row)
