@@ -131,20 +131,16 @@ def guess(folder):
         "No sample is taken": {"runs": lambda *_: []},
     }
 
-    def lap(changes, client):
+    def lap(changes):
         with mock.patch.multiple(pilot, **changes):
-            seconds, (*_, passes) = timed(partial(ours, path, 1), client)
-        return seconds, passes
+            seconds, (*_, passes) = timed(partial(ours, path, 1))
+        return passes, seconds
 
-    columns = []
-    for memory in "8GB", "600MB":
-        with cluster(memory) as client:
-            ours(path, 1)
-            rounds = [[lap(changes, client) for changes in courses.values()] for _ in range(5)]
-        seconds, passes = np.median(rounds, axis=0).T
-        columns.append([f"{t:.2f}" for t in seconds])
-    header = ["Course", "Passes", "Seconds, 8 GB a worker", "Seconds, 600 MB a worker"]
-    return {"text": report.table(header, zip(courses, passes.astype(int), *columns, strict=True))}
+    with cluster("600MB"):  # no blocks are kept, so no course needs new memory
+        ours(path, 1)
+        found = np.median([[lap(changes) for changes in courses.values()] for _ in range(5)], axis=0)
+    lines = [(name, f"{passes:.0f}", f"{t:.2f}") for name, (passes, t) in zip(courses, found, strict=True)]
+    return {"text": report.table(["Course", "Passes", "Seconds"], lines)}
 
 
 def cold(folder):

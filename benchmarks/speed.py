@@ -80,7 +80,7 @@ def race(path, p, judge, ladders, memory, alone=False):
             *factors, passes = ours(path, p)
         us = {
             "tool": "dask-schatten",
-            "setting": f"defaults; {passes} passes",
+            "setting": f"defaults; passes: {passes}",
             "excess": float(excess(*factors)),
         }
         us["run"] = partial(ours, path, p)

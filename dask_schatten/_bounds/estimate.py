@@ -168,7 +168,7 @@ def _outside(space: Krylov, ritz: Ritz, evidence: Evidence, sketched: np.ndarray
 
 
 def measured_model(space: Krylov, ritz: Ritz, evidence: Evidence) -> ErrorModel:
-    """The model when the sketch is of A − WB, by an S that had no part in choosing Q. Nothing can hide from it."""
+    """The model when the sketch is of A − WB, by an S that had no part in choosing Q."""
     mass, sure_mass, count = _outside(space, ritz, evidence, evidence.sketch_values)
     seen = max(float(evidence.sketch_values[0]), math.sqrt(sure_mass / max(1, count)))
     return ErrorModel(

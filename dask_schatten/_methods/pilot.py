@@ -76,7 +76,7 @@ def _leading(P: np.ndarray, l: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _promising(problem: Problem, values: np.ndarray, rows: int, s: int, unit: float) -> bool:
-    """Whether `accept` would, if the sample, which has these values and unit norm, were typical of A.
+    """Whether eps would be met if the sample, which has these values and unit norm, were typical of A.
 
     Against a tail of mass τ, a sample of r rows tilts a direction of size σ by about √(τ/r)/σ, and a
     sketch of s rows overstates the tail's largest value by about √(τ/s).
