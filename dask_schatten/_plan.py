@@ -43,13 +43,14 @@ def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker
     demand = method.demand(problem, sizes)
     driver = this_process() if remote else workers[0]
     stored = options["out"] is not None
-    if demand.sample:
-        try:
-            lay_out(source, demand, workers, driver, remote, stored)
-        except TooLargeError:  # the job may still fit without its guess
-            problem = replace(problem, may_guess=False)
-            demand = method.demand(problem, sizes)
-    layout = lay_out(source, demand, workers, driver, remote, stored)
+    try:
+        layout = lay_out(source, demand, workers, driver, remote, stored)
+    except TooLargeError:
+        if not demand.sample:
+            raise
+        problem = replace(problem, may_guess=False)  # the job may still fit without its guess
+        demand = method.demand(problem, sizes)
+        layout = lay_out(source, demand, workers, driver, remote, stored)
     return Job(
         source, problem, name, method, sizes, bool(options["center"]), bool(options["scale"]), demand, layout
     )

@@ -13,7 +13,8 @@ import numpy as np
 
 from .._kernels.arrays import adjoint
 from .._kernels.linalg import thin_qr
-from .._kernels.thin import inner, subtract_product, times
+from .._kernels.thin import times
+from .basis import Basis
 
 _CLEAR_OF_NOISE = 1e13  # directions this many times their rounding are tilted by about its inverse
 
@@ -40,13 +41,13 @@ class Krylov:
         floor: float,
         rigorous: bool = False,
     ) -> None:
-        """`start` is orthonormal. `unit` is about ‖A‖; products have relative error `precision`, and
-        singular values under `floor`·`unit` are rounding. `rigorous`: every block is orthogonal to rounding."""
+        """`start` is orthonormal, and a restart overwrites it. `unit` is about ‖A‖; products have relative
+        error `precision`, and singular values under `floor`·`unit` are rounding. `rigorous`: every block
+        is orthogonal to rounding."""
         self._rigorous = rigorous
-        n, self.block = start.shape
+        self.block = start.shape[1]
         self.capacity, self.unit, self._precision, self.floor = capacity, unit, precision, floor
-        self._basis = np.empty((n, min(n, capacity + self.block)), start.dtype, order="F")
-        self._basis[:, : self.block] = start
+        self._basis = Basis(start)
         self.known, self.width = 0, self.block
         self.T = np.zeros((self.block, 0), start.dtype)
         self._start = np.eye(self.block, dtype=start.dtype)
@@ -54,44 +55,40 @@ class Krylov:
     @property
     def pending(self) -> np.ndarray:
         """Q₊: what to multiply next. It has no columns once the space is invariant."""
-        return self._basis[:, self.known : self.known + self.width]
+        return self._basis.blocks[-1]
 
     @property
     def full(self) -> bool:
         return self.known + self.width > self.capacity
 
     def vectors(self, coordinates: np.ndarray) -> np.ndarray:
-        return times(self._basis[:, : len(coordinates)], coordinates)
+        return self._basis.times(coordinates)
 
     def coordinates(self, X: np.ndarray) -> np.ndarray:
-        return inner(self._basis[:, : self.known + self.width], X)
+        return self._basis.inner(X)
 
     def absorb(self, H: np.ndarray) -> None:
-        """Take in H = G·pending, which is overwritten."""
+        """Take in H = G·pending. Its memory becomes the next block."""
         d = self.known + self.width
-        Q = self._basis[:, :d]
         H *= self.unit**-2
-        inside = inner(Q, H)
-        subtract_product(H, Q, inside)
+        inside = self._basis.inner(H)
+        self._basis.subtract_from(H, inside)
         T = np.hstack([self.T, inside])
         lengths = np.sqrt(T.diagonal().real.clip(min=0))
         noise = 2 * self._precision * lengths.max() * np.maximum(lengths[self.known :], self.floor)
-        fresh, outside = self._new_directions(Q, H, noise)
+        fresh, outside = self._new_directions(H, noise)
+        self._basis.blocks.append(fresh)
         self.known, self.width = d, fresh.shape[1]
-        self._basis[:, d : d + self.width] = fresh  # which costs nothing if it is there already
-        self.T = np.pad(T, ((0, self.width), (0, 0)))
-        self.T[d:, d - H.shape[1] :] = outside
-        self._start = np.pad(self._start, ((0, self.width), (0, 0)))
+        self.T = np.zeros((d + self.width, d), T.dtype)
+        self.T[:d], self.T[d:, d - H.shape[1] :] = T, outside
+        self._start = np.vstack([self._start, np.zeros((self.width, self.block))])
 
-    def _new_directions(
-        self, Q: np.ndarray, H: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _new_directions(self, H: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An orthonormal basis of H and H in it, less what is only rounding and would vary with the chunking."""
-        room = len(Q) - Q.shape[1]
+        room = len(H) - self.known - self.width
         if not room or not noise.all():
-            return H[:, :0], np.zeros((0, H.shape[1]))
-        place = self._basis[:, Q.shape[1] :][:, : H.shape[1]]
-        fresh, R = thin_qr(H, self._precision / 1e4, place if place.shape == H.shape else None)
+            return np.zeros((len(H), 0), H.dtype), np.zeros((0, H.shape[1]))
+        fresh, R = thin_qr(H, self._precision / 1e4, H)
         U, values, _ = np.linalg.svd(R / noise)
         count = min(room, int((values > 1).sum()))
         if count < len(values):
@@ -100,7 +97,7 @@ class Krylov:
         # first, and only when the products were in single precision or little of H was cancelled.
         harmless = min(_CLEAR_OF_NOISE, 100 * np.finfo(float).eps / self._precision**2)
         if count and (self.known or self._rigorous or values[count - 1] < harmless):
-            subtract_product(fresh, Q, inner(Q, fresh))
+            self._basis.subtract_from(fresh, self._basis.inner(fresh))
             fresh, again = thin_qr(fresh, out=fresh)
             R = again @ R
         return fresh, R
@@ -152,10 +149,7 @@ class Krylov:
         d, T = self.known, self._projected()
         keep = max(self.block, min(self.capacity // 2, self.capacity - self.block))
         V = np.linalg.svd(self._cholesky(T)[0])[0][:, :keep]
-        step = max(1, 2**19 // d)
-        for i in range(0, len(self._basis), step):  # in place, a few rows at a time
-            rows = self._basis[i : i + step]
-            rows[:, : keep + self.width] = np.hstack([rows[:, :d] @ V, rows[:, d : d + self.width]])
+        self._basis.rotate(V)
         self.T = np.vstack([adjoint(V) @ T @ V, self.T[d:] @ V])
         self._start = np.vstack([adjoint(V) @ self._start[:d], self._start[d:]])
         self.known = keep

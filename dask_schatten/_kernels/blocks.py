@@ -31,6 +31,9 @@ class DenseBlock:
     def matrix(self) -> np.ndarray:
         return self.values
 
+    def dense(self) -> np.ndarray:
+        return self.values
+
     def locate(self, entry: int) -> tuple[int, int]:
         """The global row and the column of values.flat[entry]."""
         row, column = divmod(entry, self.shape[1])
@@ -98,6 +101,9 @@ class SparseBlock:
         """A view for reading only: sorting it in place would reorder the user's arrays."""
         indptr = self.indptr.astype(np.int32) if len(self.values) < 2**31 else self.indptr
         return sp.csr_array((self.values, self.indices, indptr), shape=self.shape)
+
+    def dense(self) -> np.ndarray:
+        return np.asarray(self.matrix().toarray())
 
     def locate(self, entry: int) -> tuple[int, int]:
         return self.start + int(np.searchsorted(self.indptr, entry, "right")) - 1, int(self.indices[entry])

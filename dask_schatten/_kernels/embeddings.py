@@ -63,26 +63,49 @@ class GroupedSigns:
             run *= _WEIGHT
 
     def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        groups, n, dtype = self.rows // GROUP, rows.columns, rows.dtype
-        sums, ones = aligned_zeros((groups, n, GROUP), dtype), np.zeros((groups, GROUP))
+        groups, dtype = self.rows // GROUP, rows.dtype
+        sums, ones = None, np.zeros((groups, GROUP))
         buffer, sign_buffer = Buffer(), Buffer()
         for block in blocks:
             count = block.shape[0]
+            compiled = dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock))
+            if sums is None:
+                only = compiled and count == rows.stop - rows.start and not isinstance(block, DenseBlock)
+                sums = _zero_sums(groups, rows, by_groups=not only)
             order, bounds = self._members(block.start, count)
             hit = [(order[a:b], sums[g]) for g, (a, b) in enumerate(pairwise(bounds.tolist())) if a < b]
             signs = sign_buffer.take((count, GROUP), dtype)
             self._draw_signs(block.start, signs)
             ones += sp.csr_array((np.ones(count, dtype), order, bounds), (groups, count)).dot(signs).real
-            if dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock)):
+            if compiled:
                 shared(partial(_add_with_kernels, block, signs), hit, block.cost(GROUP) * rows.alone)
             else:
                 for members, total in hit:
                     _add_with_library(block, members, signs, total, buffer)
-        # A group's 16 numbers move as one item, which is several times faster.
-        sketch, item = aligned_empty((n, self.rows), dtype), f"V{GROUP * dtype.itemsize}"
-        target, source = sketch.view(item), sums.view(item)[:, :, 0].T
-        for_tiles(lambda t: np.copyto(target[t], source[t]), sketch, COPY_COST * sketch.size * rows.alone)
-        return sketch, ones.reshape(-1)
+        assert sums is not None, "a task has rows"
+        return _side_by_side(sums, rows), ones.reshape(-1)
+
+
+def _zero_sums(groups: int, rows: Rows, by_groups: bool) -> np.ndarray:
+    """groups × n × 16. Stored by groups they fill faster, but one sparse block does not repay rearranging them."""
+    if by_groups:
+        return aligned_zeros((groups, rows.columns, GROUP), rows.dtype)
+    lines = (
+        groups * GROUP * rows.dtype.itemsize // 64 | 1
+    )  # an odd stride spreads a group over the whole cache
+    padded = aligned_zeros((rows.columns, lines * 64 // rows.dtype.itemsize), rows.dtype)
+    return padded[:, : groups * GROUP].reshape(-1, groups, GROUP).swapaxes(0, 1)
+
+
+def _side_by_side(sums: np.ndarray, rows: Rows) -> np.ndarray:
+    groups, n, _ = sums.shape
+    if sums.strides[0] <= sums.strides[1] or groups == 1:
+        return sums.swapaxes(0, 1).reshape(n, -1)
+    # A group's 16 numbers move as one item, which is several times faster.
+    sketch, item = aligned_empty((n, groups * GROUP), sums.dtype), f"V{GROUP * sums.itemsize}"
+    target, source = sketch.view(item), sums.view(item)[:, :, 0].T
+    for_tiles(lambda t: np.copyto(target[t], source[t]), sketch, COPY_COST * sketch.size * rows.alone)
+    return sketch
 
 
 def _add_with_kernels(block: Block, signs: np.ndarray, group: tuple[np.ndarray, np.ndarray]) -> None:

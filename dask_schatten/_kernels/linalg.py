@@ -66,13 +66,13 @@ def leading_left_vectors(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     if squares[count - 1] > 1e-10 * squares[0]:
         values = np.sqrt(squares.clip(min=0))
         if not tall:
-            return V, values
-        U = times(X, (V / values[:count]).astype(X.dtype), np.empty((len(X), count), wide, order="F"))
+            return np.ascontiguousarray(V), values
+        U = times(X, (V / values[:count]).astype(X.dtype), np.empty((len(X), count), wide))
         orthonormal = X.dtype == wide and squares[count - 1] > 1e-2 * squares[0]
         return U if orthonormal else thin_qr(U, out=U)[0], values
     # The Gram matrix has lost the small singular values to rounding.
     U, values, _ = np.linalg.svd(X.astype(wide), full_matrices=False)
-    return U[:, :count], values
+    return np.ascontiguousarray(U[:, :count]), values
 
 
 def fix_signs(Z: np.ndarray) -> np.ndarray:

@@ -2,19 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from .arrays import Buffer, adjoint, aligned_zeros, wide_dtype
+from .arrays import Buffer, adjoint, aligned_empty, aligned_zeros, wide_dtype
 from .blocks import Block, DenseBlock
-from .threads import shared
+from .threads import COPY_COST, shared
 
 _DENSE_TILE_BYTES = 2**20  # a tile is still in cache when the second product needs it
 _SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
 _LINE = 64  # bytes, to which panels are padded
 _SPARSE_STRIP, _DENSE_STRIP = 128, 256  # bytes of a panel's row; wider strips fall out of the cache
+
+
+class _Strip:
+    """Some columns of R, and their part of Aᴴ·C since the last flush. No strip touches another's numbers."""
+
+    def __init__(self, R: np.ndarray, column: int, most: int) -> None:
+        self._part, self._column, line = R[:, column : column + most], column, _LINE // R.itemsize
+        self.width = -(-self._part.shape[1] // line) * line
+        self._panel: np.ndarray | None = None
+        self._sums: np.ndarray | None = None
+
+    def gather(self, block: Block, C: np.ndarray, offset: np.ndarray | None) -> None:
+        own = self._part.shape[1]
+        if self._panel is None:  # made by the thread that uses it, and so in that core's cache
+            self._panel = aligned_empty((len(self._part), self.width), self._part.dtype)
+            self._panel[:, :own], self._panel[:, own:] = self._part, 0
+        block.gather(self._panel, C, self._column)
+        if offset is not None:
+            C[:, self._column : self._column + own] -= offset[self._column : self._column + own]
+
+    def scatter(self, block: Block, rows: np.ndarray, C: np.ndarray) -> None:
+        if self._sums is None:
+            self._sums = aligned_zeros((len(self._part), self.width), self._part.dtype)
+        block.scatter(rows, self._sums, C, self._column)
+
+    def flush(self, total: np.ndarray) -> None:
+        from .compiled import move_sums
+
+        if self._sums is not None:
+            move_sums(self._sums, total, self._column)
 
 
 class Products:
@@ -31,9 +58,8 @@ class Products:
         """`compiled` and `alone` are as in `Rows`."""
         self._alone = alone
         self._R, self._offset, self._fused, self._compiled = R, offset, fused, compiled
-        self._total: np.ndarray | None = None
-        self._strips: list[tuple[int, np.ndarray]] = []
-        self._recent: list[tuple[int, np.ndarray]] = []
+        self._total = aligned_zeros(R.shape if fused else (0, 0), wide_dtype(R.dtype))
+        self._strips: list[_Strip] = []
         self._library_sums: np.ndarray | None = None
         self._buffer = Buffer()
         self._rows = self._entries = 0
@@ -56,8 +82,9 @@ class Products:
 
     def adjoint_product(self) -> np.ndarray:
         """Aᴴ·C over all the blocks so far, in double precision."""
-        self._flush()
-        return np.zeros(self._R.shape, wide_dtype(self._R.dtype)) if self._total is None else self._total
+        if self._rows:
+            self._flush()
+        return self._total
 
     def _with_library(self, tile: np.ndarray, C: np.ndarray) -> None:
         if isinstance(tile, np.ndarray):
@@ -72,66 +99,54 @@ class Products:
                 self._library_sums = part
             else:
                 self._library_sums += part
-            self._count(len(C), tile.size)
+            if self._count(len(C), tile.size):
+                self._flush()
+
+    def _flush(self) -> None:
+        self._flush_library()
+        shared(lambda strip: strip.flush(self._total), self._strips, COPY_COST * self._R.size * self._alone)
+
+    def _flush_library(self) -> None:
+        if self._library_sums is not None:
+            self._total += self._library_sums
+            self._library_sums = None
 
     def _with_kernels(self, block: Block, C: np.ndarray) -> None:
+        R, width = self._R, C.shape[1]
         if not self._strips:
-            self._cut_strips(_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP)
-        width, padded = C.shape[1], sum(strip.shape[1] for _, strip in self._strips)
+            most = (_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP) // R.itemsize
+            self._strips = [_Strip(R, column, most) for column in range(0, width, most)]
+        padded = sum(strip.width for strip in self._strips)
         wide = C if padded == width else self._buffer.take((len(C), padded), C.dtype)
-        self._on_strips(self._strips, block, block.gather, wide)
-        if self._offset is not None:
-            wide[:, :width] -= self._offset
-        if wide is not C:
-            C[...] = wide[:, :width]
-        if not self._fused:
-            return
         per_row = block.values.size / len(C)
         step = self._run_length(per_row)
-        for first in range(0, len(C), step):
-            rows = np.arange(first, min(first + step, len(C)))
-            self._on_strips(self._recent, block, partial(block.scatter, rows), wide)
-            self._count(len(rows), round(len(rows) * per_row))
+        runs = [np.arange(first, min(first + step, len(C))) for first in range(0, len(C) * self._fused, step)]
+        flushes = [self._count(len(rows), round(len(rows) * per_row)) for rows in runs]
 
-    def _on_strips(
-        self, strips: list[tuple[int, np.ndarray]], block: Block, kernel: Callable[..., None], C: np.ndarray
-    ) -> None:
-        work = block.cost(self._R.shape[1]) * self._alone
-        shared(lambda strip: kernel(strip[1], C, strip[0]), strips, work)
+        def both(strip: _Strip) -> None:
+            strip.gather(block, wide, self._offset)
+            for rows, flush in zip(runs, flushes, strict=True):
+                strip.scatter(block, rows, wide)
+                if flush:
+                    strip.flush(self._total)
 
-    def _cut_strips(self, strip_bytes: int) -> None:
-        R = self._R
-        line, most = _LINE // R.itemsize, strip_bytes // R.itemsize
-        for column in range(0, R.shape[1], most):
-            part = R[:, column : column + most]
-            strip = aligned_zeros((len(R), -(-part.shape[1] // line) * line), R.dtype)
-            strip[:, : part.shape[1]] = part
-            self._strips.append((column, strip))
-        if self._fused:
-            self._recent = [(column, aligned_zeros(strip.shape, R.dtype)) for column, strip in self._strips]
+        shared(both, self._strips, block.cost(width) * (1 + self._fused) * self._alone)
+        if any(flushes):
+            self._flush_library()  # a Dask array may have dense chunks among its sparse ones
+        if wide is not C:
+            C[...] = wide[:, :width]
 
     def _run_length(self, row_entries: float) -> int:
         """Rows to sum before a flush, which sweeps the n×l sums: as few as keeps that cheap beside the products."""
         per_column = len(self._R) / max(row_entries, 1e-3)
         return int(max(min(max(2048, 64 * per_column), _SINGLE_PRECISION_ROWS), 4 * per_column))
 
-    def _count(self, rows: int, entries: int) -> None:
+    def _count(self, rows: int, entries: int) -> bool:
+        """Whether the sums must be flushed after these rows."""
         self._rows += rows
         self._entries += entries
         single = self._R.dtype != wide_dtype(self._R.dtype)
-        if single and self._rows >= self._run_length(self._entries / self._rows) - 1:
-            self._flush()
-
-    def _flush(self) -> None:
-        if not self._rows:
-            return
-        if self._total is None:
-            self._total = aligned_zeros(self._R.shape, wide_dtype(self._R.dtype))
-        if self._library_sums is not None:
-            self._total += self._library_sums
-            self._library_sums = None
-        for column, sums in self._recent:
-            from .compiled import move_sums
-
-            move_sums(sums, self._total, column)
-        self._rows = self._entries = 0
+        due = single and self._rows >= self._run_length(self._entries / self._rows) - 1
+        if due:
+            self._rows = self._entries = 0
+        return due

@@ -71,15 +71,16 @@ class _SparseRow(_Vectors):
         super().__init__(context, builder, signature, args, signature.args[-1].count)
         self.data, self.indices, self.first, self.stop, self.following, self.panel = self.args[:6]
         self.dense_row = self.at(*self.args[6:8])
+        self.stride = _I64(self.lanes)
+        if signature.args[5].layout != "C":  # some columns of a wider array
+            self.stride = builder.sdiv(builder.extract_value(self.panel.strides, 0), _I64(self.itemsize))
 
     def entries(self) -> Any:
         return cgutils.for_range_slice(self.builder, self.first, self.stop, _I64(1))
 
     def panel_row(self, entry: Any) -> Any:
         b = self.builder
-        return self.at(
-            self.panel, b.mul(b.sext(b.load(self.at(self.indices, entry)), _I64), _I64(self.lanes))
-        )
+        return self.at(self.panel, b.mul(b.sext(b.load(self.at(self.indices, entry)), _I64), self.stride))
 
     def look_ahead(self, entry: Any) -> None:
         """Past the row's end, the entries that come next are those from `following` on."""

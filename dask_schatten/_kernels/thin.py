@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import adjoint, wide_dtype
+from .arrays import adjoint, aligned_empty, wide_dtype
 from .threads import COPY_COST, shared
 
 _TILE_BYTES = 2**19
@@ -30,6 +30,7 @@ def for_tiles(action: Callable[[slice], object], X: np.ndarray, work: float) -> 
 def _summed(term: Callable[[slice], np.ndarray], X: np.ndarray, width: int) -> np.ndarray:
     """The sum of `term` over runs of X's rows, which are few enough that the terms are small beside X."""
     count = max(1, min(_MOST_SUMS, len(X) // max(512, 16 * width)))
+    count = 1 << count.bit_length() - 1  # a power of two, which threads share evenly
     runs = [slice(len(X) * i // count, len(X) * (i + 1) // count) for i in range(count)]
     first, *rest = shared(term, runs, X.size * width)
     return sum(rest, first)
@@ -56,21 +57,19 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return _summed(lambda rows: adjoint(X[rows]) @ Y[rows], X, Y.shape[1])
 
 
-def _product(X: np.ndarray, M: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """X @ M, stored in the order of `like`: a transposing copy costs as much as the product."""
-    return (M.T @ X.T).T if like.strides[0] < like.strides[1] else X @ M
-
-
 def times(X: np.ndarray, M: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """X @ M, in `out`, which may be X itself or of another precision."""
     result = np.empty((len(X), M.shape[1]), np.result_type(X, M)) if out is None else out
-    for_tiles(lambda t: np.copyto(result[t], _product(X[t], M, result)), X, X.size * M.shape[1])
+    if result is X or result.dtype != X.dtype:
+        for_tiles(lambda t: np.copyto(result[t], X[t] @ M), X, X.size * M.shape[1])
+    else:
+        for_tiles(lambda t: np.matmul(X[t], M, out=result[t]), X, X.size * M.shape[1])
     return result
 
 
 def subtract_product(H: np.ndarray, X: np.ndarray, M: np.ndarray) -> None:
     """H −= X @ M."""
-    for_tiles(lambda t: np.subtract(H[t], _product(X[t], M, H), out=H[t]), X, X.size * M.shape[1])
+    for_tiles(lambda t: np.subtract(H[t], X[t] @ M, out=H[t]), X, X.size * M.shape[1])
 
 
 def add_to(X: np.ndarray, Y: np.ndarray) -> None:
@@ -78,8 +77,9 @@ def add_to(X: np.ndarray, Y: np.ndarray) -> None:
     for_tiles(lambda t: np.add(X[t], Y[t], out=X[t]), X, COPY_COST * X.size)
 
 
-def converted(X: np.ndarray, dtype: np.dtype, factor: float) -> np.ndarray:
-    """X · factor as a new array of `dtype`, stored by rows."""
-    result, wide = np.empty(X.shape, dtype), np.result_type(X, dtype)
-    for_tiles(lambda t: np.copyto(result[t], np.multiply(X[t], factor, dtype=wide)), X, COPY_COST * X.size)
+def converted(X: np.ndarray, dtype: np.dtype, factor: float, reuse: bool = False) -> np.ndarray:
+    """X · factor as an array of `dtype`, stored by rows. With `reuse`, that may be X itself."""
+    fits = reuse and X.dtype == dtype and X.flags.c_contiguous and X.flags.writeable and X.flags.aligned
+    result, wide = X if fits else aligned_empty(X.shape, dtype), np.result_type(X, dtype)
+    for_tiles(lambda t: np.multiply(X[t], factor, out=result[t], dtype=wide), X, COPY_COST * X.size)
     return result

@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .._kernels.linalg import leading_left_vectors, thin_qr
 from .._kernels.thin import gram, inner, subtract_product, times
 from .._passes.guess import Guess, Guessed, sample
 from .._passes.matrix import Matrix
-from .problem import Problem, Sizes, Solution, padded, signed, start_space
+from .problem import Problem, Sizes, Solution, factors, start_space
 
 _LEAST_ENTRIES = 2**27  # a smaller matrix is read again in about the time that a sample takes
 _RUN_ENTRIES = 2**28  # of A, for each run of the sample; reaching a run can take decoding a whole chunk
@@ -116,11 +117,5 @@ def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) ->
     _log.info("the estimated excess after one pass is %.2g", estimate)
     if not estimate <= problem.eps:
         return None
-    history = [(A.passes, estimate)]
-    Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
-    weights = padded(ritz.preimage, k) * signs
-    if guessed.panel is None:
-        Y = A.times(Z if problem.exact_y else space.vectors(weights))
-    else:
-        Y = guessed.times(weights, A.dtype)
-    return Solution(Y, Z, padded(ritz.values, k) * space.unit, estimate, None, model, history)
+    kept = None if guessed.panel is None else partial(guessed.times, dtype=A.dtype)
+    return Solution(*factors(A, problem, space, ritz, k, kept), estimate, None, model, [(A.passes, estimate)])

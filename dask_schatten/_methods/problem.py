@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._bounds.estimate import ErrorModel, Evidence, rounding_floor
-from .._bounds.krylov import Krylov
+from .._bounds.krylov import Krylov, Ritz
 from .._errors import InputError
 from .._kernels.linalg import fix_signs
 from .._losses import Objective
@@ -72,6 +72,16 @@ def start_space(
     )
 
 
+def factors(
+    A: Matrix, problem: Problem, space: Krylov, ritz: Ritz, k: int, kept: Callable[[np.ndarray], Tall] | None
+) -> tuple[Tall, np.ndarray, np.ndarray]:
+    """Y, Z and the singular values at rank k. `kept` gives A·Q·weights; without it, Y takes a pass."""
+    Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
+    weights = padded(ritz.preimage, k) * signs
+    Y = kept(weights) if kept else A.times(Z if problem.exact_y else space.vectors(weights))
+    return Y, Z, padded(ritz.values, k) * space.unit
+
+
 def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Z as it is returned, with its signs fixed, and the unit factors that did it."""
     signs = fix_signs(Z.astype(dtype))  # judged after rounding, which can change the largest of near ties
@@ -82,4 +92,6 @@ def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 def padded(values: np.ndarray, k: int) -> np.ndarray:
     """The first k entries or columns, with zeros where there are fewer."""
     values = values[..., :k]
-    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, k - values.shape[-1])])
+    result = np.zeros((*values.shape[:-1], k), values.dtype)
+    result[..., : values.shape[-1]] = values
+    return result

@@ -11,6 +11,7 @@ It departs from Li and Woodruff's Algorithm 1 in that S is oblivious, and R come
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from .._bounds.estimate import krylov_model
 from .._errors import InputError
@@ -22,7 +23,7 @@ from .._passes.layout import Demand
 from .._passes.matrix import Matrix
 from .._passes.runner import Panel
 from . import pilot
-from .problem import Problem, Sizes, Solution, padded, signed, start_space
+from .problem import Problem, Sizes, Solution, factors, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
@@ -121,10 +122,5 @@ def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
             space.restart()
             panels = None
 
-    Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
-    weights = padded(ritz.preimage, k) * signs
-    if panels is not None:
-        Y = A.combine([C for C, _ in panels], [weights[columns] for _, columns in panels])
-    else:
-        Y = A.times(Z if problem.exact_y else space.vectors(weights))
-    return Solution(Y, Z, padded(ritz.values, k) * space.unit, history[-1][1], limit, model, history)
+    kept = None if panels is None else partial(A.combine, panels)
+    return Solution(*factors(A, problem, space, ritz, k, kept), history[-1][1], limit, model, history)

@@ -18,7 +18,7 @@ from .._kernels.frame import Frame, mean_and_scatter
 from .._kernels.linalg import thin_qr
 from .._kernels.sweeps import Multiply, Partial, Sketch, SketchAndMultiply
 from .._kernels.thin import times
-from .matrix import Matrix, norm_range
+from .matrix import Matrix, corrected_product, norm_range
 from .runner import Panel
 from .tall import Tall
 
@@ -112,12 +112,10 @@ def sketch_with_guess(
 
 def _corrected(A: Matrix, partial: Partial, panel: Panel | None, frame: Frame) -> Guessed | None:
     """None if the sample misjudged the scales or the norm beyond repair."""
-    m, wide, remainder = A.shape[0], wide_dtype(A.dtype), frame.remainder()
-    R, H, sums = partial["multiplier"].astype(wide), partial["product"].astype(wide), partial["sums"]
-    if remainder is not None:
-        H -= np.outer(remainder.conj(), sums)
+    m, sums, H = A.shape[0], partial["sums"], corrected_product(partial, frame)
+    R = partial["multiplier"].astype(H.dtype)
     if frame.scale is not None:
-        R, H = R * frame.scale[:, None], frame.scaled(H)
+        R *= frame.scale[:, None]
     if not (np.isfinite(H.sum()) and np.isfinite(R.sum())):
         return None
     Q, triangle = thin_qr(R)

@@ -27,6 +27,15 @@ def norm_range(dtype: np.dtype) -> tuple[float, float]:
     return (1e-30, 1e33) if dtype != wide_dtype(dtype) else (1e-140, 1e140)
 
 
+def corrected_product(partial: Partial, frame: Frame, gain: float = 1.0) -> np.ndarray:
+    """A fused sweep's product, centred, scaled and over `gain`, in double precision. It may overwrite it."""
+    product, remainder = partial["product"], frame.remainder()
+    H = converted(product, wide_dtype(product.dtype), 1 / gain, reuse=True)
+    if remainder is not None:
+        H -= np.outer(remainder.conj(), partial["sums"] / gain)
+    return frame.scaled(H)
+
+
 class Matrix:
     """The first pass, whatever it computes, also checks the values and finds `norm` and `frame`."""
 
@@ -164,18 +173,16 @@ class Matrix:
 
     def unframed(self, partial: Partial, gain: float) -> np.ndarray:
         """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
-        H, remainder = converted(partial["product"], wide_dtype(self.dtype), 1 / gain), self.frame.remainder()
-        if remainder is not None:
-            H -= np.outer(remainder.conj(), partial["sums"] / gain)
+        H = corrected_product(partial, self.frame, gain)
         if not np.isfinite(H.sum()):
             raise InputError(
                 f"a product overflowed {self.dtype}, or the input changed; rescale it and run again"
             )
-        return self.frame.scaled(H)
+        return H
 
-    def combine(self, panels: list[Panel], weights: list[np.ndarray]) -> Tall:
-        """Σ Cᵢ·weightᵢ for panels that `gram_times` kept. It costs no pass."""
-        return Tall.of(panels, [w / self.gain for w in weights], self.dtype)
+    def combine(self, panels: list[tuple[Panel, slice]], weights: np.ndarray) -> Tall:
+        """Σ Cᵢ·weights[rowsᵢ] for panels that `gram_times` kept. It costs no pass."""
+        return Tall.of([C for C, _ in panels], [weights[rows] / self.gain for _, rows in panels], self.dtype)
 
     def times(self, X: np.ndarray) -> Tall:
         """A·X."""

@@ -14,7 +14,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from .._errors import ClusterError, MissingPathError, StorageError
-from .._kernels.blocks import Block, DenseBlock, Rows
+from .._kernels.blocks import Block, Rows
 from .._kernels.sweeps import Partial, Sweep
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
@@ -175,9 +175,8 @@ def read_runs(ticket: Ticket, runs: Sequence[range], *inputs: Any) -> np.ndarray
     stack, filled = np.empty((sum(map(len, runs)), ticket.columns), ticket.dtype), 0
     with closing(ticket.opener(*inputs)) as reader:
         for block in (block for run in runs for block in reader.blocks(run.start, run.stop, reuse=True)):
-            rows = block.values if isinstance(block, DenseBlock) else block.matrix().toarray()
-            stack[filled : filled + len(rows)] = rows
-            filled += len(rows)
+            stack[filled : filled + block.shape[0]] = block.dense()
+            filled += block.shape[0]
     return stack
 
 

@@ -102,7 +102,7 @@ def _dense(block: Block) -> np.ndarray:
         checked_squared_norm(block)
     except InputError as error:
         raise InputError(str(error).replace("the matrix", "the left factor", 1)) from None
-    return block.values if isinstance(block, DenseBlock) else block.matrix().toarray()
+    return block.dense()
 
 
 def _joined(block: Block, side: np.ndarray, divisors: np.ndarray | None) -> Block:
