@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import threadpoolctl
 import zarr
 from distributed import Client, get_task_stream
 from hypothesis import given
@@ -15,6 +16,7 @@ from matrices import counts, power_law, store_sparse, with_spectrum
 from oracle import standardised, true_excess
 
 import dask_schatten as ds
+from dask_schatten._bounds.basis import Basis
 from dask_schatten._errors import ClusterError
 from dask_schatten._kernels import thin, threads
 from dask_schatten._kernels.linalg import leading_left_vectors
@@ -51,11 +53,78 @@ def test_thin_products_equal_numpy(three_threads, n, width, dtype, order):
         np.testing.assert_allclose(thin.gram(X, rough=True), wide.conj().T @ wide, **close)
         np.testing.assert_allclose(thin.inner(X, Y), wide.conj().T @ Y, **close)
         np.testing.assert_array_equal(thin.converted(X, wide.dtype, 0.25), wide / 4)
+        np.testing.assert_allclose(thin.times(X, M), wide @ M, **close)
         H = -Y
         thin.subtract_product(H, X, M)
         np.testing.assert_allclose(H, -Y - wide @ M, **close)
         assert thin.times(X, M, out=X) is X
         np.testing.assert_allclose(X, wide @ M, **close)
+
+
+@given(
+    st.integers(30, 40) | st.integers(9000, 9100),
+    st.lists(st.integers(1, 9), min_size=2, max_size=4),
+    st.data(),
+)
+def test_a_basis_of_blocks_equals_one_array(three_threads, n, widths, data):
+    random, d, close = np.random.default_rng(n), sum(widths[:-1]), {"atol": 1e-10}
+    Q, X, M = (
+        random.random(shape) + 1j * random.random(shape)
+        for shape in ((n, sum(widths)), (n, 3), (sum(widths), 3))
+    )
+    first, *rest = (part.copy() for part in np.hsplit(Q, np.cumsum(widths[:-1])))
+    basis, V = Basis(first), random.random((d, data.draw(st.integers(1, d))))
+    basis.blocks += rest
+    with threads.single_threaded_blas():
+        np.testing.assert_allclose(basis.inner(X), Q.conj().T @ X, **close)
+        np.testing.assert_allclose(
+            basis.times(M[: V.shape[1]]), Q[:, : V.shape[1]] @ M[: V.shape[1]], **close
+        )
+        rest_of_X = X.copy()
+        basis.subtract_from(rest_of_X, M)
+        np.testing.assert_allclose(rest_of_X, X - Q @ M, **close)
+        basis.rotate(V)
+    np.testing.assert_allclose(np.hstack(basis.blocks), np.hstack([Q[:, :d] @ V, Q[:, d:]]), **close)
+
+
+class PerThreadBlas(threadpoolctl.LibController):
+    """Behaves as MKL does: a limit holds only in the thread that set it."""
+
+    user_api, internal_api, filename_prefixes, filepath, prefix, version = (
+        "blas",
+        "mkl",
+        (),
+        "mkl",
+        "mkl",
+        None,
+    )
+    get_version = set_additional_attributes = None
+
+    def __init__(self):
+        self._local = threading.local()
+
+    def get_num_threads(self):
+        return getattr(self._local, "count", 3)
+
+    def set_num_threads(self, count):
+        self._local.count = count
+
+    def info(self, **_):
+        return {
+            name: getattr(self, name)
+            for name in ("user_api", "internal_api", "filepath", "prefix", "num_threads")
+        }
+
+
+def test_a_blas_with_a_limit_for_each_thread_is_limited_in_all_of_ours(monkeypatch):
+    controller, blas = threadpoolctl.ThreadpoolController(), PerThreadBlas()
+    controller.lib_controllers = [blas]
+    monkeypatch.setattr(threads, "_controller", lambda: controller)
+    monkeypatch.setattr(threads, "_per_thread", threads._per_thread.__wrapped__)
+    with threads.single_threaded_blas():
+        seen = threads.shared(lambda _: (threading.get_ident(), blas.num_threads), range(3), 1e12)
+    assert {count for _, count in seen} == {1} and len(set(seen)) > 1
+    assert blas.num_threads == 3
 
 
 def test_shared_work_is_all_finished_before_an_error_is_raised(three_threads):

@@ -128,6 +128,31 @@ def test_the_sketch_is_the_same_dense_or_sparse_however_cut(start, cut, rows):
     assert np.sum(matrix**2) == pytest.approx(200, rel=0.1)
 
 
+@given(st.integers(1, 40), st.sampled_from([16, 32, 48, 128]), st.sampled_from(["f4", "f8", "c16"]))
+def test_a_task_of_one_sparse_block_gives_the_same_sketch(n, rows, dtype):
+    A, S = (
+        sp.random_array((200, n), density=0.3, rng=n, format="csr", dtype=dtype),
+        GroupedSigns(rows, seed=3),
+    )
+    task = Rows(7, 207, n, A.dtype)
+    whole, _ = S.apply([block_of(A, 7)], task)
+    parts, _ = S.apply([block_of(A[:50], 7), dense_block(57, A[50:].toarray(), A.dtype)], task)
+    np.testing.assert_allclose(whole, parts, atol=50 * np.finfo(dtype).eps, strict=True)
+    assert whole.any()
+
+
+@pytest.mark.parametrize("kinds", ["sd", "ds", "sds", "dsd"])
+@pytest.mark.parametrize("rows", [1000, 1024, 2048, 2500])
+def test_products_of_dense_and_sparse_blocks_in_turn(kinds, rows):
+    random = np.random.default_rng(rows)
+    A, R = random.random((len(kinds), rows, 9), np.float32), random.random((9, 40), np.float32)
+    fused, C = Products(R, None, fused=True), np.empty((len(kinds), rows, 40), np.float32)
+    for kind, part, out in zip(kinds, A, C, strict=True):
+        fused.multiply(block_of(sp.csr_array(part)) if kind == "s" else dense_block(0, part, A.dtype), out)
+    A = A.reshape(-1, 9).astype(float)
+    np.testing.assert_allclose(fused.adjoint_product(), A.T @ (A @ R), rtol=1e-5)
+
+
 def report_blas_threads():
     seen, multiply = set(), Products.multiply
 

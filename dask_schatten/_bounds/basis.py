@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.thin import for_tiles, inner
+from .._kernels.thin import for_tiles, inner, tile_product
 
 
 class Basis:
@@ -33,9 +33,9 @@ class Basis:
         result = np.empty((len(first), M.shape[1]), np.result_type(first, M))
 
         def fill(rows: slice) -> None:
-            np.matmul(first[rows], part, out=result[rows])
+            tile_product(first[rows], part, result[rows])
             for block, weights in rest:
-                result[rows] += block[rows] @ weights
+                result[rows] += tile_product(block[rows], weights)
 
         for_tiles(fill, first, len(first) * M.size)
         return result
@@ -46,7 +46,7 @@ class Basis:
 
         def subtract(rows: slice) -> None:
             for block, weights in pairs:
-                X[rows] -= block[rows] @ weights
+                X[rows] -= tile_product(block[rows], weights)
 
         for_tiles(subtract, X, len(X) * M.size)
 

@@ -15,6 +15,8 @@ from .threads import COPY_COST, shared
 
 _TILE_BYTES = 2**19
 _MOST_SUMS = 8
+_UNPACKED_WORK = 10**6  # multiply-adds up to which OpenBLAS skips copying the factors, a third of its time
+_LEAST_UNPACKED_ROWS = 48  # other libraries copy the small factor again for each batch
 
 
 def _tiles(X: np.ndarray) -> list[slice]:
@@ -57,19 +59,32 @@ def inner(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
     return _summed(lambda rows: adjoint(X[rows]) @ Y[rows], X, Y.shape[1])
 
 
+def tile_product(X: np.ndarray, M: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """X @ M on this thread, in batches of rows if those are quicker. `out` must not overlap X."""
+    out = np.empty((len(X), M.shape[1]), np.result_type(X, M)) if out is None else out
+    step = _UNPACKED_WORK // max(1, M.size) // 8 * 8
+    count = len(X) // step if step >= _LEAST_UNPACKED_ROWS else 0
+    whole = count * step
+    if count:
+        M = np.ascontiguousarray(M)
+        np.matmul(X[:whole].reshape(count, step, len(M)), M, out=out[:whole].reshape(count, step, M.shape[1]))
+    np.matmul(X[whole:], M, out=out[whole:])
+    return out
+
+
 def times(X: np.ndarray, M: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """X @ M, in `out`, which may be X itself or of another precision."""
     result = np.empty((len(X), M.shape[1]), np.result_type(X, M)) if out is None else out
     if result is X or result.dtype != X.dtype:
-        for_tiles(lambda t: np.copyto(result[t], X[t] @ M), X, X.size * M.shape[1])
+        for_tiles(lambda t: np.copyto(result[t], tile_product(X[t], M)), X, X.size * M.shape[1])
     else:
-        for_tiles(lambda t: np.matmul(X[t], M, out=result[t]), X, X.size * M.shape[1])
+        for_tiles(lambda t: tile_product(X[t], M, result[t]), X, X.size * M.shape[1])
     return result
 
 
 def subtract_product(H: np.ndarray, X: np.ndarray, M: np.ndarray) -> None:
     """H −= X @ M."""
-    for_tiles(lambda t: np.subtract(H[t], X[t] @ M, out=H[t]), X, X.size * M.shape[1])
+    for_tiles(lambda t: np.subtract(H[t], tile_product(X[t], M), out=H[t]), X, X.size * M.shape[1])
 
 
 def add_to(X: np.ndarray, Y: np.ndarray) -> None:

@@ -12,7 +12,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -33,6 +33,23 @@ def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _per_thread() -> Any:
+    """MKL and builds on OpenMP, whose limit may hold only in the thread that set it."""
+    blas = _controller()
+    paths = [
+        library["filepath"]
+        for library in blas.info()
+        if library["internal_api"] == "mkl" or library.get("threading_layer") == "openmp"
+    ]
+    return blas.select(filepath=paths)
+
+
+def _limited_here() -> AbstractContextManager[Any]:
+    blas = _per_thread()
+    return blas.limit(limits=1) if blas.lib_controllers else nullcontext()  # type: ignore[no-any-return]
 
 
 @functools.cache
@@ -74,7 +91,8 @@ def single_threaded_blas() -> Iterator[None]:
             _limiter, _freed = _on_keeper(_limit)
         _users += 1
     try:
-        yield
+        with _limited_here():
+            yield
     finally:
         with _lock:
             _users -= 1
@@ -96,9 +114,14 @@ def shared(function: Callable[[_Item], _T], items: Sequence[_Item], work: float)
     def run(thread: int) -> list[_T]:
         return [function(item) for item in items[count * thread // threads : count * (thread + 1) // threads]]
 
+    def assist(thread: int) -> list[_T]:
+        with _limited_here():
+            return run(thread)
+
     if threads == 1:
         return run(0)
-    others = [_helpers(os.getpid()).submit(contextvars.copy_context().run, run, i) for i in range(1, threads)]
+    pool = _helpers(os.getpid())
+    others = [pool.submit(contextvars.copy_context().run, assist, i) for i in range(1, threads)]
     try:
         return run(0) + [value for other in others for value in other.result()]
     finally:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import sys
 import time
 from abc import ABC, abstractmethod
@@ -42,11 +44,14 @@ class Worker:
         return sum(size for name, size in modules.items() if name not in self.loaded)
 
 
+_process = functools.cache(psutil.Process)
+
+
 def this_process() -> Worker:
     """This process as a worker. Its limit is what it has plus what the machine can still give."""
     from distributed.system import MEMORY_LIMIT
 
-    used = psutil.Process().memory_info().rss
+    used = _process(os.getpid()).memory_info().rss
     limit = dask.config.get("schatten.memory-limit", None)
     limit = (
         min(MEMORY_LIMIT, used + psutil.virtual_memory().available) if limit is None else parse_bytes(limit)
