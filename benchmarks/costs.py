@@ -12,6 +12,7 @@ import numpy as np
 import peers
 import report
 import scipy.sparse as sp
+import threadpoolctl
 import workloads
 import zoo
 from calibration import Judge
@@ -53,32 +54,39 @@ def kernel(folder):
     return {"text": f"Ours {mine:.2f} s, SciPy {theirs:.2f} s: **{theirs / mine:.1f}×** (target 2.5×)."}
 
 
-def _against_scikit_learn(A, judge, copies):
+def _with_threads(run, limit):
+    with threadpoolctl.threadpool_limits(limit):
+        return timed(run)[0]
+
+
+def _against_scikit_learn(A, judge, copies, dtype):
     """On A's rows `copies` times over. Both tools' Y is A times a matrix, so one copy's error is the whole's."""
-    stacked = sp.vstack([A] * copies, format="csr")
+    stacked = sp.vstack([A] * copies, format="csr", dtype=dtype)
 
     def mine():
         result = ds.low_rank(stacked, zoo.K)
         return result.Y.compute(), result.Z
 
     def excess(Y, Z):
-        assert np.allclose(Y, np.tile(Y[: A.shape[0]], (copies, 1)), atol=1e-6)
-        return judge.excess_of(Y[: A.shape[0]], Z, 1)
+        assert np.allclose(Y, np.tile(Y[: A.shape[0]], (copies, 1)), atol=1e-4)
+        return judge.excess_of(Y[: A.shape[0]].astype(float), Z.astype(float), 1)
 
     error, settings = excess(*mine()), []
     for n_iter in 1, 2:
         for oversamples in 0, 2, 5, 10, 20, 30, 50:
             run = partial(peers.scikit_learn, stacked, zoo.K, n_iter=n_iter, n_oversamples=oversamples)
             if (theirs := excess(*run())) <= error:
-                settings.append((run, theirs))
+                # On a busy machine, waiting for BLAS's threads can double its time.
+                settings += [(run, limit, theirs) for limit in (None, 1)]
                 break
-    seconds, *others = _medians([mine, *(run for run, _ in settings)], 21)
-    run, theirs = settings[int(np.argmin(others))]
+    laps = [(mine, None), *(setting[:2] for setting in settings)]
+    seconds, *others = np.median([[_with_threads(*lap) for lap in laps] for _ in range(21)], axis=0)
+    run, limit, theirs = settings[int(np.argmin(others))]
     return (
-        f"{stacked.shape[0]:,}",
+        f"{stacked.shape[0]:,}, {stacked.dtype}",
         f"{seconds * 1e3:.0f} ms, excess {error:.4f}",
         f"{min(others) * 1e3:.0f} ms, excess {theirs:.4f}",
-        report.setting(run),
+        report.setting(run) + ", one BLAS thread" * bool(limit),
         f"{min(others) / seconds:.2f}",
     )
 
@@ -87,7 +95,7 @@ def kos(folder):
     A = zoo.MATRICES["KOS"]()
     if A is None:
         return {"text": "Skipped: point DASK_SCHATTEN_DATA at the public data."}
-    lines = list(map(partial(_against_scikit_learn, A, Judge(A)), (1, 4)))
+    lines = list(map(partial(_against_scikit_learn, A, Judge(A)), (1, 1, 4), ("f8", "f4", "f8")))
     return {
         "text": report.table(
             ["Rows", "dask-schatten", "scikit-learn", "Its setting", "Time over ours"], lines
