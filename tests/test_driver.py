@@ -17,9 +17,10 @@ from oracle import standardised, true_excess
 
 import dask_schatten as ds
 from dask_schatten._bounds.basis import Basis
+from dask_schatten._bounds.krylov import Krylov
 from dask_schatten._errors import ClusterError
 from dask_schatten._kernels import thin, threads
-from dask_schatten._kernels.linalg import leading_left_vectors
+from dask_schatten._kernels.linalg import leading_left_vectors, thin_qr
 from dask_schatten._passes import cluster, held, layout
 from dask_schatten._sources import base, open_source
 from dask_schatten._storage.rows import RowReader
@@ -172,6 +173,35 @@ def test_Z_is_orthonormal_however_much_of_a_product_cancels(last):
     result = ds.low_rank(A, 10, method="sketch", eps=1e-3)
     np.testing.assert_allclose(result.Z.T @ result.Z, np.eye(10), atol=1e-13)
     assert true_excess(A, result) <= 1e-3
+
+
+@pytest.mark.parametrize("kind", ["zero", "constant"])
+@pytest.mark.parametrize("sizes", [None, {"block": 20, "basis": 63}], ids=["default", "restarting"])
+@pytest.mark.parametrize("rank", [37, 47, 77])
+def test_a_basis_that_exhausts_the_columns_stays_orthonormal(kind, sizes, rank):
+    """All rounding then lies inside the basis, where it must not pass for a new direction."""
+    for seed in range(4):
+        X = np.random.default_rng(seed).standard_normal((600, rank))
+        A = np.pad(X, ((0, 0), (0, 200)), constant_values=kind == "constant")
+        center = kind == "constant"
+        result = ds.low_rank(A, 7, method="sketch", p=np.inf, eps=1e-8, center=center, sizes=sizes)
+        np.testing.assert_allclose(result.Z.T @ result.Z, np.eye(7), atol=1e-12)
+        values = np.linalg.svd(A - center * A.mean(axis=0), compute_uv=False)
+        np.testing.assert_allclose(result.singular_values, values[:7], rtol=1e-6)
+        assert result.converged and true_excess(A - center * A.mean(axis=0), result) <= 1e-8
+
+
+@given(st.integers(9, 60), st.integers(0, 99), st.booleans())
+def test_block_lanczos_ends_where_the_range_does(rank, seed, rigorous):
+    random, eps = np.random.default_rng(seed), np.finfo(float).eps
+    A = np.pad(random.standard_normal((200, rank)), ((0, 0), (0, 100)))
+    space = Krylov(
+        thin_qr(A.T @ random.standard_normal((200, 8)))[0], 160, np.linalg.norm(A), eps, 4 * eps, rigorous
+    )
+    while space.width and not space.full:
+        space.absorb(A.T @ (A @ space.pending))
+    assert (space.known, space.width) == (rank, 0)
+    np.testing.assert_allclose(space.solve().values * space.unit, np.linalg.svd(A[:, :rank])[1], rtol=1e-10)
 
 
 def test_operands_of_any_layout_arrive_whole(client, monkeypatch):

@@ -17,6 +17,7 @@ from .._kernels.thin import times
 from .basis import Basis
 
 _CLEAR_OF_NOISE = 1e13  # directions this many times their rounding are tilted by about its inverse
+_MOST_TILT = 0.8  # of a direction's length; with more of it in Q, the rest is no larger than rounding
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,25 @@ class Krylov:
         # first, and only when the products were in single precision or little of H was cancelled.
         harmless = min(_CLEAR_OF_NOISE, 100 * np.finfo(float).eps / self._precision**2)
         if count and (self.known or self._rigorous or values[count - 1] < harmless):
-            self._basis.subtract_from(fresh, self._basis.inner(fresh))
-            fresh, again = thin_qr(fresh, out=fresh)
-            R = again @ R
+            return self._projected_again(fresh, R)
         return fresh, R
+
+    def _projected_again(self, fresh: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The product fresh·R less its part in Q, factored anew.
+
+        Where A has empty columns, even rounding stays in its row space. Once Q fills that, a
+        direction that passed for new lies in Q, and what a projection leaves of it must not be scaled up.
+        """
+        tilt = self._basis.inner(fresh)
+        self._basis.subtract_from(fresh, tilt)
+        if np.linalg.norm(tilt) > _MOST_TILT:
+            squares, V = np.linalg.eigh(adjoint(tilt) @ tilt)
+            V = V[:, squares <= _MOST_TILT**2]
+            fresh, R = times(fresh, V), adjoint(V) @ R
+        if not len(R):
+            return fresh, R
+        fresh, again = thin_qr(fresh, out=fresh)
+        return fresh, again @ R
 
     def _projected(self) -> np.ndarray:
         """QᴴGQ. Entry (i, j) is known twice; the product with the shorter A·q has the smaller error."""

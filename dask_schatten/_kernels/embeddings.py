@@ -90,9 +90,8 @@ def _zero_sums(groups: int, rows: Rows, by_groups: bool) -> np.ndarray:
     """groups × n × 16. Stored by groups they fill faster, but one sparse block does not repay rearranging them."""
     if by_groups:
         return aligned_zeros((groups, rows.columns, GROUP), rows.dtype)
-    lines = (
-        groups * GROUP * rows.dtype.itemsize // 64 | 1
-    )  # an odd stride spreads a group over the whole cache
+    # Rows an odd number of cache lines apart spread each group over the whole cache.
+    lines = groups * GROUP * rows.dtype.itemsize // 64 | 1
     padded = aligned_zeros((rows.columns, lines * 64 // rows.dtype.itemsize), rows.dtype)
     return padded[:, : groups * GROUP].reshape(-1, groups, GROUP).swapaxes(0, 1)
 
