@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
 from functools import partial
 from unittest import mock
 
@@ -16,7 +15,7 @@ import threadpoolctl
 import workloads
 import zoo
 from calibration import Judge
-from harness import cluster, cpu_use, timed
+from harness import calm_rounds, cluster, cpu_use, timed
 
 import dask_schatten as ds
 from dask_schatten._kernels.blocks import sparse_block
@@ -106,16 +105,19 @@ def kos(folder):
 def scaling(folder):
     """Each round has a cluster of its own, since even an idle one takes a sixth of a core."""
     dense, sparse = partial(ours, workloads.dense(folder), 1), partial(ours, workloads.sparse(folder), 2)
-    jobs, seen = (
-        {"dense": dense, "sparse": sparse, "centred": partial(sparse, center=True)},
-        defaultdict(list),
-    )
-    for workers in (1, 2) * 5:
-        with cluster(workers=workers) as client:
-            for name in list(jobs)[: workers + 1]:
-                jobs[name]()
-                seen[name, workers].append(cpu_use(client, jobs[name]))
-    times = {key: np.median(runs, axis=0) for key, runs in seen.items()}
+    jobs = {"dense": dense, "sparse": sparse, "centred": partial(sparse, center=True)}
+
+    def one_round():
+        seen = {}
+        for workers in 1, 2:
+            with cluster(workers=workers) as client:
+                for name in list(jobs)[: workers + 1]:
+                    jobs[name]()
+                    seen[name, workers] = cpu_use(client, jobs[name])
+        return seen
+
+    rounds = calm_rounds(one_round, 5)
+    times = {key: np.median([seen[key] for seen in rounds], axis=0) for key in rounds[0]}
 
     def line(name, a, b, target):
         cells = ("{:.2f} ({:.1f} + {:.1f})".format(*times[key]) for key in (a, b))
@@ -146,7 +148,7 @@ def guess(folder):
 
     with cluster("600MB"):  # no blocks are kept, so no course needs new memory
         ours(path, 1)
-        found = np.median([[lap(changes) for changes in courses.values()] for _ in range(5)], axis=0)
+        found = np.median(calm_rounds(lambda: list(map(lap, courses.values())), 5), axis=0)
     lines = [(name, f"{passes:.0f}", f"{t:.2f}") for name, (passes, t) in zip(courses, found, strict=True)]
     return {"text": report.table(["Course", "Passes", "Seconds"], lines)}
 

@@ -12,6 +12,8 @@ import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
+CALM = 0.02  # the most CPU time that the host may withhold from a round that counts
+
 
 @contextlib.contextmanager
 def cluster(memory="8GB", workers=2):
@@ -62,14 +64,33 @@ def cpu_use(client, function):
     return time.perf_counter() - started, *(clocks() - before)
 
 
+def _withheld(before):
+    """The share of CPU time that a virtual machine's host has withheld since `before`."""
+    after = psutil.cpu_times()
+    return (after.steal - before.steal) / max(sum(after) - sum(before), 0.01)
+
+
 @contextlib.contextmanager
 def stolen(name):
-    """Prints how much CPU time a virtual machine's host withheld. Timings mean little above a few percent."""
+    """Timings mean little when the host withholds more than a few percent."""
     before = psutil.cpu_times()
     yield
-    after = psutil.cpu_times()
-    share = (after.steal - before.steal) / (sum(after) - sum(before))
-    print(f"{name}: the host withheld {share:.1%} of the CPU time", flush=True)
+    print(f"{name}: the host withheld {_withheld(before):.1%} of the CPU time", flush=True)
+
+
+def calm_rounds(run, count):
+    """The values of `count` calls. One that the host disturbed is made again, up to `count` more in all.
+
+    Which calls count depends on the withheld time alone, never on what they measured.
+    """
+    rounds = []
+    while len(rounds) < 2 * count and sum(share <= CALM for share, _ in rounds) < count:
+        before = psutil.cpu_times()
+        value = run()
+        rounds.append((_withheld(before), value))
+    shares, values = zip(*sorted(rounds, key=lambda pair: pair[0])[:count], strict=True)
+    print(f"  {count} of {len(rounds)} rounds count; the host withheld {shares[-1]:.1%} at most", flush=True)
+    return values
 
 
 @contextlib.contextmanager

@@ -24,10 +24,11 @@ import threadpoolctl
 import workloads
 import zarr
 from costs import EPS, K, ours
-from harness import cluster, stolen, timed, watched
+from harness import calm_rounds, cluster, stolen, timed, watched
 from judges import DenseJudge, SparseJudge
 
 CONTENDING = 1.5  # settings within this factor of the fastest peer are timed again, interleaved with us
+NEAR = 3  # so is each tool's best setting within this factor, since a single time can be far off
 
 
 def _sufficient(name, ladders, path, excess, client, tried):
@@ -97,10 +98,11 @@ def race(path, p, judge, ladders, memory, alone=False):
             "excess": None,
             "run": partial(_read_once, path),
         }
-        bar = CONTENDING * settings[0]["seconds"]
-        compressed = min(found.get("dask svd_compressed", []), key=seconds_of, default=None)
-        close = [row for row in settings if row["seconds"] <= bar or row is compressed]
-        rounds = [[_lap(row["run"], client, alone) for row in (us, *close, floor)] for _ in range(3)]
+        fastest, bests = settings[0]["seconds"], [min(met, key=seconds_of) for met in found.values() if met]
+        close = [
+            row for row in settings if row["seconds"] <= fastest * (NEAR if row in bests else CONTENDING)
+        ]
+        rounds = calm_rounds(lambda: [_lap(row["run"], client, alone) for row in (us, *close, floor)], 3)
     for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
         print(f"  {row['tool']} ({row['setting']}): {', '.join(f'{t:.2f}' for t in seconds)} s", flush=True)
         row.update(seconds=median(seconds), runs=3)
