@@ -6,6 +6,7 @@ FOLDER keeps the generated matrices (25 GB) and each case's figures. Run nothing
 """
 
 import argparse
+import contextlib
 import importlib
 import itertools
 import json
@@ -29,6 +30,7 @@ from judges import DenseJudge, SparseJudge
 
 CONTENDING = 1.5  # settings within this factor of the fastest peer are timed again, interleaved with us
 NEAR = 3  # so is each tool's best setting within this factor, since a single time can be far off
+SECONDS = operator.itemgetter("seconds")
 
 
 def _sufficient(name, ladders, path, excess, client, tried):
@@ -64,52 +66,52 @@ def _read_once(path):
     return da.compute(*corners)
 
 
-def _lap(run, client, alone):
-    """`alone`: on new workers that have run only this tool, once. Where memory is short, the libraries that
+def _alone(memory, run):
+    """Seconds on a new cluster that has run only this tool, once. Where memory is short, the libraries that
     one tool leaves loaded count against the next, and a worker that it kills is replaced by a cold one."""
-    if alone:
-        client.restart()
+    with cluster(memory) as client:
         run()
-    return timed(run, client)[0]
+        return timed(run, client)[0]
+
+
+def _contenders(found):
+    """The peers' settings that are worth timing again, fastest first."""
+    settings = sorted(itertools.chain(*found.values()), key=SECONDS)
+    fastest, bests = settings[0]["seconds"], [min(met, key=SECONDS) for met in found.values() if met]
+    return [row for row in settings if row["seconds"] <= fastest * (NEAR if row in bests else CONTENDING)]
 
 
 def race(path, p, judge, ladders, memory, alone=False):
     excess, tried = partial(judge.excess, p=p), []
+    us = {"tool": "dask-schatten", "run": partial(ours, path, p)}
+    floor = {
+        "tool": "One read through zarr",
+        "setting": "–",
+        "excess": None,
+        "run": partial(_read_once, path),
+    }
     with cluster(memory) as client:
-        ours(path, p)  # compiles the kernels; nothing else is carried over
+        us["run"]()  # compiles the kernels; nothing else is carried over
         with watched(client) as seen:
-            *factors, passes = ours(path, p)
-        us = {
-            "tool": "dask-schatten",
-            "setting": f"defaults; passes: {passes}",
-            "excess": float(excess(*factors)),
-        }
-        us["run"] = partial(ours, path, p)
-        if alone:
-            client.restart()
+            *factors, passes = us["run"]()
+    us.update(setting=f"defaults; passes: {passes}", excess=float(excess(*factors)))
+    with contextlib.ExitStack() as running:
+        client = running.enter_context(cluster(memory))
         found = {
             name: _sufficient(name, ladder, path, excess, client, tried) for name, ladder in ladders.items()
         }
-        seconds_of = operator.itemgetter("seconds")
-        settings = sorted(itertools.chain(*found.values()), key=seconds_of)
-        floor = {
-            "tool": "One read through zarr",
-            "setting": "–",
-            "excess": None,
-            "run": partial(_read_once, path),
-        }
-        fastest, bests = settings[0]["seconds"], [min(met, key=seconds_of) for met in found.values() if met]
-        close = [
-            row for row in settings if row["seconds"] <= fastest * (NEAR if row in bests else CONTENDING)
-        ]
-        rounds = calm_rounds(lambda: [_lap(row["run"], client, alone) for row in (us, *close, floor)], 3)
+        close = _contenders(found)
+        if alone:
+            running.close()
+        else:
+            us["run"]()  # loads our libraries, as the ladders did the peers'
+        lap = partial(_alone, memory) if alone else lambda run: timed(run, client)[0]
+        rounds = calm_rounds(lambda: [lap(row["run"]) for row in (us, *close, floor)], 3)
     for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
         print(f"  {row['tool']} ({row['setting']}): {', '.join(f'{t:.2f}' for t in seconds)} s", flush=True)
         row.update(seconds=median(seconds), runs=3)
-    rivals = [
-        min([row for row in met if row in close] or met, key=seconds_of) for met in found.values() if met
-    ]
-    rows = [us, *sorted(rivals, key=seconds_of), floor]
+    rivals = [min([row for row in met if row in close] or met, key=SECONDS) for met in found.values() if met]
+    rows = [us, *sorted(rivals, key=SECONDS), floor]
     lines = [
         (
             row["tool"],
