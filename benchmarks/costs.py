@@ -55,6 +55,7 @@ def kernel(folder):
 
 def _with_threads(run, limit):
     with threadpoolctl.threadpool_limits(limit):
+        assert limit is None or {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {limit}
         return timed(run)[0]
 
 
@@ -113,11 +114,11 @@ def scaling(folder):
             with cluster(workers=workers) as client:
                 for name in list(jobs)[: workers + 1]:
                     jobs[name]()
-                    seen[name, workers] = cpu_use(client, jobs[name])
+                    seen[name, workers] = [cpu_use(client, jobs[name]) for _ in range(3)]
         return seen
 
     rounds = calm_rounds(one_round, 5)
-    times = {key: np.median([seen[key] for seen in rounds], axis=0) for key in rounds[0]}
+    times = {key: np.median([seen[key] for seen in rounds], axis=(0, 1)) for key in rounds[0]}
 
     def line(name, a, b, target):
         cells = ("{:.2f} ({:.1f} + {:.1f})".format(*times[key]) for key in (a, b))

@@ -12,7 +12,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
@@ -75,11 +75,16 @@ def _on_keeper(action: Callable[[], Any]) -> Any:
     return answer.result()
 
 
-def _limit() -> tuple[Any, int]:
-    """What undoes the limit, and how many threads the user's settings had allowed."""
-    blas = _controller()
+def _limit() -> tuple[ExitStack, int]:
+    """What undoes the limit, and how many threads it freed: none while another thread's limit overrules it.
+
+    Only a limit that ends as a `with` block does lets other threads set theirs afterwards.
+    """
+    blas, undo = _controller(), ExitStack()
     allowed = min((library.num_threads or 1 for library in blas.lib_controllers), default=1)
-    return blas.limit(limits=1), min(allowed, _MOST_THREADS)
+    undo.enter_context(blas.limit(limits=1))
+    overruled = any((library.num_threads or 1) > 1 for library in blas.lib_controllers)
+    return undo, 1 if overruled else min(allowed, _MOST_THREADS)
 
 
 @contextmanager
@@ -98,7 +103,7 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _freed = 1
-                _on_keeper(_limiter.restore_original_limits)
+                _on_keeper(_limiter.close)
 
 
 @functools.cache
