@@ -90,10 +90,11 @@ class Krylov:
         if not room or not noise.all():
             return np.zeros((len(H), 0), H.dtype), np.zeros((0, H.shape[1]))
         fresh, R = thin_qr(H, self._precision / 1e4, H)
-        U, values, _ = np.linalg.svd(R / noise)
+        values = np.linalg.svd(R / noise, compute_uv=False)
         count = min(room, int((values > 1).sum()))
         if count < len(values):
-            fresh, R = times(fresh, U[:, :count]), adjoint(U[:, :count]) @ R
+            U = np.linalg.svd(R / noise)[0][:, :count]
+            fresh, R = times(fresh, U), adjoint(U) @ R
         # One projection leaves a tilt toward Q that grows with each block. It is harmless only in the
         # first, and only when the products were in single precision or little of H was cancelled.
         harmless = min(_CLEAR_OF_NOISE, 100 * np.finfo(float).eps / self._precision**2)

@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import adjoint, wide_dtype
 from .thin import gram, times
 
-_ROUGH_ABOVE = 64  # rows a column; from here the Gram matrix costs far more than its eigenvectors
+_ROUGH_ABOVE = 32  # rows a column; from here the Gram matrix costs far more than its eigenvectors
 
 
 def _gram_spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

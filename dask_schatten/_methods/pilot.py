@@ -68,11 +68,11 @@ def _leading(P: np.ndarray, l: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     def basis(X: np.ndarray) -> np.ndarray:
         return thin_qr(X, 1e-4)[0].astype(P.dtype)
 
-    width = min(l + _SPARE_COLUMNS, *P.shape)
+    width, transposed = min(l + _SPARE_COLUMNS, *P.shape), adjoint(P)
     W = generator(seed, "pilot").standard_normal((len(P), width)).astype(P.dtype)
     for _ in range(2):
-        W = basis(times(P, basis(inner(P, W))))
-    R, values = leading_left_vectors(inner(P, W), l)
+        W = basis(times(P, basis(times(transposed, W))))
+    R, values = leading_left_vectors(times(transposed, W), l)
     return R, values[:l]
 
 

@@ -131,8 +131,10 @@ class _Chunk:
             view = view[count:]
 
     def skip_to(self, position: int) -> None:
-        while self.position < position:
-            self.read_into(np.empty(min(position - self.position, _READ_BYTES), np.uint8), self.position)
+        if self.position < position:
+            skipped = np.empty(min(position - self.position, _READ_BYTES), np.uint8)
+            while self.position < position:
+                self.read_into(skipped[: position - self.position], self.position)
 
     def finish(self) -> None:
         """Decode to the end, which is where the length and the checksum are checked."""
