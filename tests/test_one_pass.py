@@ -69,6 +69,16 @@ def test_a_large_store_is_read_once_with_nothing_lifted(tmp_path, monkeypatch):
     assert ds.low_rank(A[: m - 1], 10).passes == 2
 
 
+@pytest.mark.parametrize("cycles", [5, 10, 20])
+def test_the_sample_does_not_fall_in_step_with_a_cycle(monkeypatch, cycles):
+    """Five directions take turns to be strong, and the ten runs have to meet them all."""
+    monkeypatch.setattr(pilot, "_RUN_ENTRIES", M * N // 10)
+    A = np.random.default_rng(0).standard_normal((M, N)) / np.arange(1, N + 1) ** 2 / 100
+    A[np.arange(M), np.arange(M) * cycles * K // M % K + 50] = 1
+    result = solve(A)
+    assert result.passes == 1 and true_excess(A, result) <= result.error_estimate <= 0.01
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
 @pytest.mark.parametrize(("center", "scale"), [(False, False), (True, False), (False, True), (True, True)])
 def test_one_pass_meets_eps(dtype, center, scale):

@@ -26,6 +26,7 @@ from .problem import Problem, Sizes, Solution, factors, start_space
 _LEAST_ENTRIES = 2**27  # a smaller matrix is read again in about the time that a sample takes
 _RUN_ENTRIES = 2**28  # of A, for each run of the sample; reaching a run can take decoding a whole chunk
 _MOST_RUNS = 16
+_GOLDEN = (5**0.5 - 1) / 2
 _ROWS_PER_COLUMN = 8, 32  # of the sample, for each column of R: the fewest worth having, and enough
 _MOST_SHARE = 1 / 32  # of A's rows
 _MOST_BYTES = 2**26
@@ -47,7 +48,11 @@ def runs(problem: Problem, sizes: Sizes) -> list[range]:
     if small or problem.sparse or sizes["identity"] or l <= problem.k or not problem.may_guess:
         return []
     count = min(_MOST_RUNS, math.ceil(m * n / _RUN_ENTRIES))
-    return [range(m * i // count, m * i // count + math.ceil(rows / count)) for i in range(count)]
+    length = math.ceil(rows / count)
+    # One in each stretch of rows, at uneven intervals: even ones could keep meeting the same phase of a cycle.
+    slack = m // count - length
+    starts = [m * i // count + int(slack * (i * (i - 1) * _GOLDEN % 1)) for i in range(count)]
+    return [range(start, start + length) for start in starts]
 
 
 def guess(A: Matrix, problem: Problem, sizes: Sizes) -> Guess | None:
