@@ -1,7 +1,7 @@
 """What the scheduler and the network carry as the row blocks grow: python benchmarks/blocks.py [--write]
 
 Blocks are 128 times smaller than usual (64 KiB for 8 MiB), and tasks with them, so that each task
-folds the usual 32 blocks. Workers keep no blocks, as in a job far larger than their memory.
+folds 32 blocks, as where memory is short. Workers keep no blocks, as in a job far larger than their memory.
 """
 
 import argparse
@@ -54,6 +54,7 @@ def main():
     options, lines = parser.parse_args(), []
     layout._TASK_BYTES, layout._SMALLEST_TASK_BYTES = 32 * ROWS * (COLUMNS + 32) * 4, 2**16
     layout._DATA_PER_PARTIAL, layout._PANEL_BYTES, layout._PIECE_BYTES = 0, 2**20, 2**19
+    layout._ROOMY_TASKS = 1
     warnings.filterwarnings("error", message="Sending large graph")
     with cluster("2GB") as client, tempfile.TemporaryDirectory() as folder:
         client.register_plugin(Count())

@@ -6,7 +6,6 @@ FOLDER keeps the generated matrices (25 GB) and each case's figures. Run nothing
 """
 
 import argparse
-import contextlib
 import importlib
 import itertools
 import json
@@ -95,18 +94,20 @@ def race(path, p, judge, ladders, memory, alone=False):
         with watched(client) as seen:
             *factors, passes = us["run"]()
     us.update(setting=f"defaults; passes: {passes}", excess=float(excess(*factors)))
-    with contextlib.ExitStack() as running:
-        client = running.enter_context(cluster(memory))
+
+    def laps(lap):
+        return calm_rounds(lambda: [lap(row["run"]) for row in (us, *close, floor)], 3)
+
+    with cluster(memory) as client:
         found = {
             name: _sufficient(name, ladder, path, excess, client, tried) for name, ladder in ladders.items()
         }
         close = _contenders(found)
-        if alone:
-            running.close()
-        else:
+        if not alone:
             us["run"]()  # loads our libraries, as the ladders did the peers'
-        lap = partial(_alone, memory) if alone else lambda run: timed(run, client)[0]
-        rounds = calm_rounds(lambda: [lap(row["run"]) for row in (us, *close, floor)], 3)
+            rounds = laps(lambda run: timed(run, client)[0])
+    if alone:
+        rounds = laps(partial(_alone, memory))
     for row, seconds in zip((us, *close, floor), zip(*rounds, strict=True), strict=True):
         print(f"  {row['tool']} ({row['setting']}): {', '.join(f'{t:.2f}' for t in seconds)} s", flush=True)
         row.update(seconds=median(seconds), runs=3)

@@ -52,4 +52,5 @@ def small_tasks(monkeypatch):
 
     for name in ("_TASK_BYTES", "_GRAPH_TASK_BYTES", "_SMALLEST_TASK_BYTES"):
         monkeypatch.setattr(layout, name, 2**15)
+    monkeypatch.setattr(layout, "_ROOMY_TASKS", 1)
     monkeypatch.setattr(layout, "_DATA_PER_PARTIAL", 0)

@@ -221,6 +221,14 @@ def test_operands_of_any_layout_arrive_whole(client, monkeypatch):
         assert array.flags.aligned and not np.shares_memory(array, X)
 
 
+def test_only_a_small_operand_with_few_uses_travels_in_its_tasks(client):
+    backend, small, large = cluster.Cluster(client), np.ones(100), np.ones(100_000)
+    assert backend.put(small, "operand", uses=2) is small
+    for value, options in (small, {}), (small, {"uses": 100}), (large, {"uses": 2}):
+        (arrived,) = backend.gather([handle := backend.put(value, "operand", **options)])
+        assert handle is not value and np.array_equal(arrived, value)
+
+
 @pytest.mark.parametrize("options", [{}, {"compressors": [zarr.codecs.GzipCodec()]}])
 def test_a_task_reads_each_entry_of_indptr_once(tmp_path, monkeypatch, options):
     A, ranges, read = counts(), [], RowReader.read

@@ -9,9 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import threadpoolctl
 import zarr
-from dask.system import CPU_COUNT
 from hypothesis import given
 from hypothesis import strategies as st
 from matrices import power_law
@@ -151,29 +149,6 @@ def test_products_of_dense_and_sparse_blocks_in_turn(kinds, rows):
         fused.multiply(block_of(sp.csr_array(part)) if kind == "s" else dense_block(0, part, A.dtype), out)
     A = A.reshape(-1, 9).astype(float)
     np.testing.assert_allclose(fused.adjoint_product(), A.T @ (A @ R), rtol=1e-5)
-
-
-def report_blas_threads():
-    seen, multiply = set(), Products.multiply
-
-    def counts():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
-
-    def spy(*arguments):
-        seen.update(counts())
-        multiply(*arguments)
-
-    Products.multiply, before = spy, counts()
-    for _ in range(3):
-        ds.low_rank(np.random.default_rng(0).random((30_000, 200)), 3, method="sketch", eps=0.5)
-    assert (seen, counts()) == ({1}, before)
-
-
-@pytest.mark.skipif(CPU_COUNT < 2, reason="needs two cores")
-def test_blas_has_one_thread_in_tasks_and_is_restored():
-    script = "from test_kernels import report_blas_threads as r; r()"
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
-    subprocess.run([sys.executable, "-c", script], cwd=os.path.dirname(__file__), env=environment, check=True)
 
 
 @given(

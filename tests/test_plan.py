@@ -43,6 +43,14 @@ def test_memory_does_not_follow_the_rows(tmp_path):
     assert large.bytes_read == 2 * 4 * 6400 * 10**8 and large.bytes_moved < large.bytes_read / 20
 
 
+def test_tasks_are_larger_where_memory_is_ample(tmp_path):
+    A = hollow(tmp_path / "A", (2_000_000, 2000), (8000, 2000))
+    options = {"workers": 2, "threads_per_worker": 1, "out": "unused"}
+    tight, ample = (ds.plan(A, 20, memory_limit=limit, **options) for limit in ("600MB", "8GB"))
+    assert 2.5 * ample.tasks_per_pass < tight.tasks_per_pass
+    assert ds.plan(A, 20, method="countsketch", memory_limit="8GB", **options).tasks_per_pass > 50
+
+
 def test_gathered_sparse_rows_are_planned_by_their_length(monkeypatch):
     driver = backend.this_process()  # held still, since plans include what this process has in memory
     monkeypatch.setattr("dask_schatten._plan.this_process", lambda: driver)

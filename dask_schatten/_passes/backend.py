@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import sys
 import time
@@ -74,8 +75,12 @@ class Backend(ABC):
         """Check that the workers can see `locations`, and give each a shelf with `room` bytes."""
 
     @abstractmethod
-    def put(self, value: Any, name: str, home: str | None = None) -> Any:
-        """A handle to `value` that survives the loss of a worker."""
+    def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
+        """A handle to `value` that survives the loss of a worker.
+
+        `uses`, the number of tasks that will take it, lets a small value be its own handle. The scheduler
+        then unpickles it, so give that only for numbers, never for a store or its credentials.
+        """
 
     @abstractmethod
     def run(
@@ -113,7 +118,7 @@ class Threads(Backend):
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
         self._shelf = shelf.open_shelf(job, room)
 
-    def put(self, value: Any, name: str, home: str | None = None) -> Any:
+    def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         return value
 
     def run(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import pickle
 import time
 import uuid
@@ -26,6 +27,8 @@ from .backend import Backend, Graph, Worker
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
 _COPIED_BYTES = 2**20  # a smaller array is not worth a part of its own
+# Up to here, a copy in each task is quicker than a task that makes the value and a transfer to each worker.
+_INLINE_USES, _INLINE_BYTES = 16, 2**20
 _POLL_SECONDS = 0.2
 _COUNT_SECONDS = 2  # how often a pass that stands still checks that there are workers
 _STOP_SECONDS = 30
@@ -171,10 +174,13 @@ class Cluster(Backend):
         if self._client.status != "running":
             raise _scheduler_lost()
 
-    def put(self, value: Any, name: str, home: str | None = None) -> Any:
+    def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         # Made by tasks rather than scattered, because Dask can make it again if its worker is lost.
         counts, parts = _pack(value)
-        if sum(map(len, parts)) > _PART_BYTES:
+        size = sum(map(len, parts))
+        if uses <= _INLINE_USES and size * uses <= _INLINE_BYTES:
+            return value
+        if size > _PART_BYTES:
             parts = [self._submit(f"{name}-part", home, _same, part) for part in parts]
         return self._submit(name, home, _unpack, counts, *parts)
 

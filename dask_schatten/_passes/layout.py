@@ -16,7 +16,9 @@ from .backend import COMPILER, LIBRARIES, Worker
 from .tasks import Span
 
 _MIB = 2**20
-_TASK_BYTES = 256 * _MIB  # about a second of work: scheduling is negligible, and little is lost in a failure
+_TASK_BYTES = 256 * _MIB
+_ROOMY_TASKS = 3  # times larger for thin products with ample memory: still only about a second's work to lose
+_SLAB_BYTES = 256 * _MIB
 _THREADS_PER_SCHEDULER = 64  # with more, tasks grow in step, or the scheduler could not keep up
 _GRAPH_TASK_BYTES = 64 * _MIB  # a Dask array's chunks are all in memory when their task starts
 _SMALLEST_TASK_BYTES = 8 * _MIB
@@ -73,9 +75,8 @@ def lay_out(
     tight = min(workers, key=lambda worker: (worker.memory_limit - worker.memory_used) / worker.threads)
     share = tight.threads / threads
     weight = source.nbytes + m * demand.panel_row
-    slab_limit = min(
-        256 * _MIB, max(4 * _MIB, (tight.memory_limit - tight.memory_used) // tight.threads // 12)
-    )
+    free = (tight.memory_limit - tight.memory_used) // tight.threads
+    slab_limit = min(_SLAB_BYTES, max(4 * _MIB, free // 12))
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
     grain = Grain(piece_bytes, slab_limit, demand.panel_row, threads)
     tasks = _count_tasks(source, demand, grain, weight)
@@ -148,7 +149,8 @@ def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> i
     if source.graph_backed:
         wanted = weight / min(_GRAPH_TASK_BYTES, grain.slab_limit)
     else:
-        unhurried = _TASK_BYTES * max(1, grain.threads / _THREADS_PER_SCHEDULER)
+        roomy = _ROOMY_TASKS * grain.slab_limit / _SLAB_BYTES if demand.products else 1
+        unhurried = _TASK_BYTES * max(1, roomy, grain.threads / _THREADS_PER_SCHEDULER)
         wanted = weight / max(unhurried, _DATA_PER_PARTIAL * demand.partial)
     # Every task makes a partial result, so where those are large, larger panels are the lesser cost.
     panel_bytes = min(max(_PANEL_BYTES, 4 * demand.partial), grain.slab_limit)

@@ -75,6 +75,10 @@ class Runner:
                 for span, values in zip(self.spans, self._inputs, strict=True)
             ]
 
+    def share(self, value: Any, name: str) -> Any:
+        """A handle to numbers that the task of every span will take."""
+        return self.backend.put(value, name, uses=len(self.spans))
+
     def release(self) -> None:
         """Drop every handle, so that the workers' memory is freed even if a traceback holds this object."""
         self._ticket, self._inputs = None, []
@@ -137,7 +141,7 @@ class Runner:
             return partial, None
         # The dashboard cuts a name at the first word, other than its very first, that has a digit.
         label = f"schatten_pass{self.passes}-{name}"
-        operand = self.backend.put(sweep, "operand")
+        operand = self.share(sweep, "operand")
         cache = not likely_last or not all(location.local for location in self.source.locations())
         graphs, homes, panels, roots = self._graphs(label, operand, cache)
         with self.progress.stage(f"pass {self.passes}: {name}", len(panels)) as report:

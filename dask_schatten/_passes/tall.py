@@ -41,7 +41,7 @@ def persist(runner: Runner, Y: Tall) -> Any:
     from .held import held_array
 
     name, backend = f"schatten-Y-{uuid.uuid4().hex}", runner.backend
-    mixture = backend.put(Y.mixture, "weights")
+    mixture = runner.share(Y.mixture, "weights")
     graph, homes = {}, {}
     for i, span in enumerate(runner.spans):
         key, rows = (name, i, 0), slice(0, span.stop - span.start)
@@ -56,7 +56,7 @@ def persist(runner: Runner, Y: Tall) -> Any:
 def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
     """Have the workers write Y. Each chunk has one writer: the task of the span in which it starts."""
     name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
-    mixture, writer = runner.backend.put(Y.mixture, "weights"), runner.backend.put(write_chunk, "writer")
+    mixture, writer = runner.share(Y.mixture, "weights"), runner.backend.put(write_chunk, "writer")
     starts = [span.start for span in spans]
     graph, homes = {}, {}
     for i, span in enumerate(spans):
