@@ -1,6 +1,7 @@
 """A large dense matrix in one pass. The least size is lifted, so that small matrices are sampled too."""
 
 import warnings
+from unittest import mock
 
 import anndata
 import dask.array as da
@@ -77,6 +78,15 @@ def test_the_sample_does_not_fall_in_step_with_a_cycle(monkeypatch, cycles):
     A[np.arange(M), np.arange(M) * cycles * K // M % K + 50] = 1
     result = solve(A)
     assert result.passes == 1 and true_excess(A, result) <= result.error_estimate <= 0.01
+
+
+def test_two_runs_do_not_sample_a_repeated_half_twice(monkeypatch):
+    monkeypatch.setattr(pilot, "_RUN_ENTRIES", M * N // 2)
+    half = np.random.default_rng(0).standard_normal((M // 2, N)) / np.arange(1, N + 1) ** 2
+    with mock.patch.object(pilot, "_leading", wraps=pilot._leading) as leading:
+        solve(np.vstack([half, half]))
+    sample = leading.call_args.args[0]
+    assert len(np.unique(sample, axis=0)) == len(sample)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])

@@ -51,7 +51,7 @@ def runs(problem: Problem, sizes: Sizes) -> list[range]:
     length = math.ceil(rows / count)
     # One in each stretch of rows, at uneven intervals: even ones could keep meeting the same phase of a cycle.
     slack = m // count - length
-    starts = [m * i // count + int(slack * (i * (i - 1) * _GOLDEN % 1)) for i in range(count)]
+    starts = [m * i // count + int(slack * (i * i * _GOLDEN % 1)) for i in range(count)]
     return [range(start, start + length) for start in starts]
 
 
