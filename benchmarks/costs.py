@@ -23,6 +23,7 @@ from dask_schatten._kernels.products import Products
 from dask_schatten._methods import pilot
 
 K, EPS = 20, 1e-3
+NARROW = {"sketch_rows": 48, "block": 16}  # on KOS, three thin passes in place of two wide ones
 
 
 def ours(path, p, k=K, **options):
@@ -59,12 +60,12 @@ def _with_threads(run, limit):
         return timed(run)[0]
 
 
-def _against_scikit_learn(A, judge, copies, dtype):
+def _against_scikit_learn(A, judge, copies, dtype, sizes=None):
     """On A's rows `copies` times over. Both tools' Y is A times a matrix, so one copy's error is the whole's."""
     stacked = sp.vstack([A] * copies, format="csr", dtype=dtype)
 
     def mine():
-        result = ds.low_rank(stacked, zoo.K)
+        result = ds.low_rank(stacked, zoo.K, sizes=sizes)
         return result.Y.compute(), result.Z
 
     def excess(Y, Z):
@@ -72,7 +73,7 @@ def _against_scikit_learn(A, judge, copies, dtype):
         return judge.excess_of(Y[: A.shape[0]].astype(float), Z.astype(float), 1)
 
     error, settings = excess(*mine()), []
-    for n_iter in 1, 2:
+    for n_iter in 1, 2, 3, 4:
         for oversamples in 0, 2, 5, 10, 20, 30, 50:
             run = partial(peers.scikit_learn, stacked, zoo.K, n_iter=n_iter, n_oversamples=oversamples)
             if (theirs := excess(*run())) <= error:
@@ -83,7 +84,7 @@ def _against_scikit_learn(A, judge, copies, dtype):
     seconds, *others = np.median([[_with_threads(*lap) for lap in laps] for _ in range(21)], axis=0)
     run, limit, theirs = settings[int(np.argmin(others))]
     return (
-        f"{stacked.shape[0]:,}, {stacked.dtype}",
+        f"{stacked.shape[0]:,}, {stacked.dtype}" + ", narrow" * bool(sizes),
         f"{seconds * 1e3:.0f} ms, excess {error:.4f}",
         f"{min(others) * 1e3:.0f} ms, excess {theirs:.4f}",
         report.setting(run) + ", one BLAS thread" * bool(limit),
@@ -95,7 +96,8 @@ def kos(folder):
     A = zoo.MATRICES["KOS"]()
     if A is None:
         return {"text": "Skipped: point DASK_SCHATTEN_DATA at the public data."}
-    lines = list(map(partial(_against_scikit_learn, A, Judge(A)), (1, 1, 4), ("f8", "f4", "f8")))
+    compare = partial(_against_scikit_learn, A, Judge(A))
+    lines = [compare(1, "f8"), compare(1, "f4"), compare(4, "f8"), compare(1, "f8", NARROW)]
     return {
         "text": report.table(
             ["Rows", "dask-schatten", "scikit-learn", "Its setting", "Time over ours"], lines
