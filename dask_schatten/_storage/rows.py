@@ -104,7 +104,9 @@ class _Decoder:
     """Zstd's state and an input buffer, which serve one chunk after another. New ones cost page faults."""
 
     def __init__(self) -> None:
-        self._zstd, self._input = zstandard.ZstdDecompressor(), np.empty(_READ_BYTES, np.uint8).data
+        self._zstd = zstandard.ZstdDecompressor()
+        # On AMD Zen 3, a read to 16 bytes past a page's start, where malloc puts this, is 3.5 times slower.
+        self._input = aligned_empty((_READ_BYTES,), np.uint8).data
 
     def stream(self, file: Any) -> Any:
         buffer = self._input
@@ -132,7 +134,7 @@ class _Chunk:
 
     def skip_to(self, position: int) -> None:
         if self.position < position:
-            skipped = np.empty(min(position - self.position, _READ_BYTES), np.uint8)
+            skipped = aligned_empty((min(position - self.position, _READ_BYTES),), np.uint8)
             while self.position < position:
                 self.read_into(skipped[: position - self.position], self.position)
 
