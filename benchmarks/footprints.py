@@ -43,11 +43,14 @@ def rows(folder):
         options = {"out": f"{scratch}/out.zarr", "overwrite": True}
         ds.low_rank(small, K, **options)
         rounds = [[_planned_run(client, path, **options)[0] for path in paths.values()] for _ in range(3)]
-    a, b = (sorted(runs)[1] for runs in zip(*rounds, strict=True))
-    text = report.table(
-        ["Rows", *_COLUMNS], [(name, *run[2]) for name, run in zip(paths, (a, b), strict=True)]
+    middle = [sorted(runs)[1] for runs in zip(*rounds, strict=True)]
+    text = report.table(["Rows", *_COLUMNS], [(n, *run[2]) for n, run in zip(paths, middle, strict=True)])
+    # The kernel reclaims library pages as the rounds go by, so only peaks of one round compare.
+    growth = max(large[1] / little[1] for little, large in rounds)
+    ratios = (
+        f"Time × {middle[1][0] / middle[0][0]:.1f} (target ≤ 12); "
+        f"peak memory × {growth:.2f} in the worst round (target ≤ 1.25)."
     )
-    ratios = f"Time × {b[0] / a[0]:.1f} (target ≤ 12); peak memory × {b[1] / a[1]:.2f} (target ≤ 1.25)."
     return {"text": f"{text}\n\n{ratios}"}
 
 
