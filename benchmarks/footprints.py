@@ -30,7 +30,20 @@ def _planned_run(client, path, k=K, **options):
         f"{megabytes(seen['driver'])} / {megabytes(plan.driver_memory)}",
         "restart" if seen["restarted"] else f"{seen['spilled']:.0f}",
     ]
-    return (seconds, seen["worker"], cells), result
+    return (seconds, seen, cells), result
+
+
+def _in_new_driver(function, *arguments):
+    """A process keeps memory that its last job freed, and that would hide the next job's peak."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _rounds(folder, paths):
+    with cluster("600MB") as client, tempfile.TemporaryDirectory(dir=folder) as scratch:
+        options = {"out": f"{scratch}/out.zarr", "overwrite": True}
+        ds.low_rank(paths[0], K, **options)
+        return [[_planned_run(client, path, **options)[0] for path in paths] for _ in range(3)]
 
 
 def rows(folder):
@@ -39,17 +52,14 @@ def rows(folder):
     for path in paths.values():  # into the page cache, as for every other case
         for file in Path(path).glob("c/*/*"):
             file.read_bytes()
-    with cluster("600MB") as client, tempfile.TemporaryDirectory(dir=folder) as scratch:
-        options = {"out": f"{scratch}/out.zarr", "overwrite": True}
-        ds.low_rank(small, K, **options)
-        rounds = [[_planned_run(client, path, **options)[0] for path in paths.values()] for _ in range(3)]
-    middle = [sorted(runs)[1] for runs in zip(*rounds, strict=True)]
+    rounds = _in_new_driver(_rounds, folder, list(paths.values()))
+    middle = [sorted(runs, key=lambda run: run[0])[1] for runs in zip(*rounds, strict=True)]
     text = report.table(["Rows", *_COLUMNS], [(n, *run[2]) for n, run in zip(paths, middle, strict=True)])
     # The kernel reclaims library pages as the rounds go by, so only peaks of one round compare.
-    growth = max(large[1] / little[1] for little, large in rounds)
+    worker, driver = (max(b[1][name] / a[1][name] for a, b in rounds) for name in ("worker", "driver"))
     ratios = (
-        f"Time × {middle[1][0] / middle[0][0]:.1f} (target ≤ 12); "
-        f"peak memory × {growth:.2f} in the worst round (target ≤ 1.25)."
+        f"Time × {middle[1][0] / middle[0][0]:.1f} (target ≤ 12). In the worst round, "
+        f"peak memory × {worker:.2f} on a worker and × {driver:.2f} on the driver (target ≤ 1.25)."
     )
     return {"text": f"{text}\n\n{ratios}"}
 
@@ -77,9 +87,7 @@ def shapes(folder):
         ('Sparse, `method="li-woodruff"`', sparse, {"method": "li-woodruff"}),
     ]
     lines = []
-    # A new driver for each, since a process keeps memory that its last job freed.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for name, path, options in cases:
-            lines.append((name, *pool.submit(_judged_run, path, options).result()))
-            print(lines[-1], flush=True)
+    for name, path, options in cases:
+        lines.append((name, *_in_new_driver(_judged_run, path, options)))
+        print(lines[-1], flush=True)
     return {"text": report.table(["Job", *_COLUMNS, "Estimate", "True excess"], lines)}
