@@ -22,6 +22,10 @@ class OutputExistsError(InputError, FileExistsError):
     """The output path is taken."""
 
 
+class UnsafeCodecError(InputError):
+    """Decoding a stored array could run code."""
+
+
 class TooLargeError(InputError, MemoryError):
     """The job cannot fit in the memory it has."""
 

@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,17 @@ import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import WrapperStore
 
-from .._errors import InputError, MissingPathError, SchattenError
+from .._errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
 from .location import Location
 from .retry import is_storage_failure, with_retries
 
 MARK = "dask-schatten"  # the attribute that says a store is ours, and in which format
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
+_UNPICKLES = re.compile("pickle|dill|joblib", re.IGNORECASE)
+_SAFE_CODEC = re.compile(
+    "adler32|astype|base64|blosc|bytes|bz2|categorize|crc32c?|endian|fletcher32|gzip|jenkins_lookup3|lz4|lzma"
+    "|sharding_indexed|shuffle|transpose|vlen-(bytes|utf8)|zlib|zstd"
+)
 
 
 def missing_chunk(where: object) -> InputError:
@@ -70,6 +76,28 @@ def _hole(array: Any, key: str, byte_range: Any, value: Any) -> tuple[int, ...] 
     return tuple(holes[0].tolist()) if len(holes) else None
 
 
+def check_codecs(array: Any, where: object) -> None:
+    """Refuses a Zarr array whose decoding could run code. Only numbers may use a codec that we do not know."""
+    metadata, numeric = array.metadata.to_dict(), np.dtype(array.dtype).kind in "biufcmM"
+    for name in _codec_names([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
+        if _UNPICKLES.search(name) or not (numeric or _SAFE_CODEC.fullmatch(name)):
+            raise UnsafeCodecError(
+                f"{where} uses the codec {name!r:.40}, which could run code when it is read; "
+                "write the array again without that codec"
+            )
+
+
+def _codec_names(settings: Any) -> Iterator[str]:
+    """At any depth, since a codec can hold others."""
+    if isinstance(settings, Mapping):
+        if isinstance(name := settings.get("id", settings.get("name")), str):
+            yield name.removeprefix("numcodecs.")
+        settings = list(settings.values())
+    if isinstance(settings, list | tuple):
+        for inner in settings:
+            yield from _codec_names(inner)
+
+
 def open_node(location: Location, strict: bool = False) -> Any:
     """The array or group at `location`, read-only."""
     if location.local and not os.path.exists(location.url):
@@ -82,6 +110,7 @@ def open_node(location: Location, strict: bool = False) -> Any:
             store.shown = str(Location(location.url))
         try:
             array = zarr.open_array(store, path=location.member, mode="r")
+            check_codecs(array, location)
             if strict and array.shards:
                 store.sharded = array
             return array
@@ -112,6 +141,8 @@ def unreadable(location: Location, error: Exception) -> InputError:
     assert not is_storage_failure(error)
     cause = location.scrub(error)
     remedy = "install the package for that codec" if "codec" in cause.lower() else "check that it is intact"
+    if re.search("codec.*pickle", cause, re.IGNORECASE):
+        remedy = "write it again without pickle, which could run code when it is read"
     return InputError(f"cannot open {location} as Zarr: {cause}; {remedy}")
 
 
