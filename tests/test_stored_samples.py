@@ -82,7 +82,8 @@ def test_a_result_of_each_method(method, released):
     for k in 4, 2:
         assert true_excess(centred, result.truncate(k)) <= result.truncate(k).error_estimate + 1e-12
     assert_allclose(result.transform(freeze.matrix()), centred @ result.Z, atol=1e-8)
-    assert ds.certify(freeze.matrix(), result).upper == pytest.approx(1 + true_excess(centred, result))
+    found = ds.certify(freeze.matrix(), result)
+    assert found.lower <= 1 + true_excess(centred, result) + 1e-12 <= found.upper + 2e-12 < found.lower + 1e-3
 
 
 def test_a_result_with_a_loss(released):
