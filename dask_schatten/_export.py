@@ -7,24 +7,27 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 from dask import is_dask_collection
 
 from ._arguments import flag
-from ._convert.staging import MARK_KEY, scratch_beside
 from ._errors import InputError, OutputExistsError
 from ._json import jsonable
 from ._scores import fetch, row_batches
 from ._sources.labels import Coordinate, Labels
+from ._storage.nodes import MARK
+from ._storage.placing import put_in_place, scratch_beside
 
 if TYPE_CHECKING:
     from ._result import Result
 
 _MANIFEST = "export.json"
+_FILE = re.compile(r"(Y|Z|singular_values|mean|scale)\.(npy|csv)|(rows|columns)\.csv")
 _CELLS = 2**16  # turned into text at a time
 _NUMPY_TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
@@ -40,19 +43,36 @@ def export(result: Result, folder: str | os.PathLike[str], format: str, overwrit
         raise InputError("exports go to a local folder, not a URL; export locally and copy the files")
     target, overwrite = Path(folder).expanduser().resolve(), flag("overwrite", overwrite)
     _check_target(target, overwrite)
+    if target.exists() and _reads_from(result, target):
+        raise OutputExistsError(
+            f"the result reads from {target}, so it is never overwritten; choose another path"
+        )
     with scratch_beside(target) as scratch:
-        new, old = scratch / "new", scratch / "old"
+        new = scratch / "new"
         new.mkdir()
         _write_files(result, new, format)
         _check_target(target, overwrite)  # again, as writing may have taken long
-        try:
-            if target.exists():
-                target.rename(old)
-            new.rename(target)
-        except BaseException:
-            if old.exists() and not target.exists():
-                old.rename(target)
-            raise
+        put_in_place(new, target, scratch / "old")
+
+
+def _reads_from(result: Result, target: Path) -> bool:
+    """Whether the factors map or name a file there. A pickler is the one walker that sees into any task."""
+    paths: set[str] = set()
+
+    class Walker(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> int | None:
+            path = value.filename if isinstance(value, np.memmap) else value
+            if isinstance(path, str | Path) and _FILE.fullmatch(os.path.basename(path)):
+                paths.add(os.fspath(path))
+            if isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
+                self.persistent_id(value.base)
+            return 0 if isinstance(value, np.ndarray) else None  # no values are copied
+
+    with open(os.devnull, "wb") as nowhere:
+        for part in result.Z, result.singular_values, *result.Y.__dask_graph__().values():
+            with suppress(Exception):  # a task may hold what cannot be pickled
+                Walker(nowhere).dump(part)
+    return any(os.path.isfile(path) and Path(path).resolve().parent.samefile(target) for path in paths)
 
 
 def _check_target(target: Path, overwrite: bool) -> None:
@@ -63,15 +83,18 @@ def _check_target(target: Path, overwrite: bool) -> None:
     if target.is_dir() and not any(target.iterdir()):
         return
     try:
-        mark = json.loads((target / _MANIFEST).read_bytes())[MARK_KEY]
-        ours = {_MANIFEST, ".DS_Store", *mark["files"]} if mark["kind"] == "export" else None
+        mark = json.loads((target / _MANIFEST).read_bytes())[MARK]
+        names = filter(_FILE.fullmatch, mark["files"])  # the list may have been edited
+        ours = {_MANIFEST, ".DS_Store", *names} if mark["kind"] == "export" else None
     except (OSError, ValueError, KeyError, TypeError):
         ours = None
     if ours is None:
         raise OutputExistsError(
             f"{target} exists and is not a dask-schatten export, so it is never overwritten; choose another path"
         )
-    if foreign := sorted(p.name for p in target.iterdir() if p.name not in ours or not p.is_file()):
+    if foreign := sorted(
+        p.name for p in target.iterdir() if p.name not in ours or p.is_symlink() or not p.is_file()
+    ):
         raise OutputExistsError(
             f"{target} holds {foreign[0]!r} besides our export, so it is never overwritten; "
             "choose another path or move it"
@@ -109,7 +132,7 @@ def _write_files(result: Result, folder: Path, format: str) -> None:
     files = sorted(path.name for path in folder.iterdir())
     mark = {"kind": "export", "format_version": 1, "files": files, **jsonable(result._summary())}
     with _durable(folder / _MANIFEST, "w", encoding="utf-8") as file:
-        json.dump({MARK_KEY: mark}, file, indent=2, allow_nan=False)
+        json.dump({MARK: mark}, file, indent=2, allow_nan=False)
 
 
 @contextmanager

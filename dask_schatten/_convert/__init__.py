@@ -36,7 +36,7 @@ def convert(
     """Write the matrix at ``source`` as a row-chunked Zarr store at ``target``, in bounded memory.
 
     The options are those of ``dask-schatten convert``, described in docs/converting.md. Show the
-    result's ``notes`` to the user: they say which headers and label columns were left out.
+    result's ``notes`` to the user: they say which rows, columns and files were left out.
     """
     from .pieces import Options
     from .pipeline import run

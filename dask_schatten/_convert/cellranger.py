@@ -9,7 +9,7 @@ from pathlib import Path
 from .._errors import InputError
 from . import mtx
 from .detect import cellranger_files
-from .files import listed, open_lines, reading
+from .files import left_out, listed, open_lines, reading
 from .pieces import Dense, Options, Sparse
 
 
@@ -41,11 +41,15 @@ def _check_count(path: Path, expected: int, options: Options) -> None:
 def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
     if not path.is_dir():
         raise InputError(f"{path} is a file; give the Cell Ranger folder that holds matrix.mtx")
-    with mtx.read(_only(path, "matrix.mtx"), options) as matrix:
+    values = _only(path, "matrix.mtx")
+    with mtx.read(values, options) as matrix:
         assert matrix.shape is not None
         features, cells = matrix.shape[::-1] if matrix.flipped else matrix.shape
-        _check_count(_only(path, "features.tsv", "genes.tsv"), features, options)
-        _check_count(_only(path, "barcodes.tsv"), cells, options)
+        names = _only(path, "features.tsv", "genes.tsv"), _only(path, "barcodes.tsv")
+        _check_count(names[0], features, options)
+        _check_count(names[1], cells, options)
         matrix.flipped = not matrix.flipped
         matrix.notes.append(f"read as {cells:,} cells × {features:,} features")
+        others = {file.name for file in path.iterdir() if file not in (values, *names)} - {".DS_Store"}
+        matrix.notes += left_out("files", sorted(others))
         yield matrix

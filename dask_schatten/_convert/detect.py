@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import zipfile
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -27,7 +28,10 @@ READERS = {
 FORMATS = tuple(READERS)
 CONTAINERS = ("npz", "zarr", "h5ad")  # A path may go on inside these.
 
-_ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
+ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
+_PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst|zstd|snappy))?", re.IGNORECASE)
+# What writers leave beside the parts of a Parquet folder.
+_NO_DATA = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_\d+|\..*\.crc|\.DS_Store")
 _MAGIC = {b"\x93NUMPY": "npy", b"PAR1\x15": "parquet", b"\x89HDF\r\n": "h5ad"}
 _SUFFIXES = {
     **dict.fromkeys((".mtx", ".mm"), "mtx"),
@@ -56,22 +60,50 @@ def cellranger_files(folder: Path, *stems: str) -> list[Path]:
     return sorted(file for file in folder.iterdir() if pattern.fullmatch(file.name))
 
 
-def parquet_parts(folder: Path) -> list[Path]:
-    """The Parquet files of a folder, with part.2 before part.10."""
-    parts = [
-        file
-        for file in folder.iterdir()
-        if file.suffix in (".parquet", ".pq") and not file.name.startswith((".", "_"))
-    ]
-    return sorted(parts, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
+def _is_zarr(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ZARR_FILES)
+
+
+def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """What is below a folder, with part.2 before part.10. A Zarr store, or a link back up, is one entry."""
+    above = (*above, folder.resolve())
+    for path in sorted(folder.iterdir(), key=lambda p: (re.sub(r"\d+", lambda d: d[0].zfill(20), p.name), p)):
+        if path.is_dir() and path.resolve() not in above and not _is_zarr(path):
+            yield from _walk(path, above)
+        else:
+            yield path
+
+
+def _is_parquet(path: Path) -> bool:
+    """A part that is damaged or a broken link counts by its name, so that it is refused."""
+    if _PARQUET_NAME.fullmatch(path.name) and not path.exists():
+        return True
+    if not path.is_file():
+        return False
+    with reading(path), path.open("rb") as file:
+        return file.read(4) in (b"PAR1", b"PARE") or bool(_PARQUET_NAME.fullmatch(path.name))
+
+
+def parquet_parts(folder: Path) -> tuple[list[Path], list[str]]:
+    """The files that pandas would read, in natural order, and the names of others that may hold data."""
+    parts, others = [], []
+    for path in _walk(folder):
+        name = path.relative_to(folder)
+        if not any(step.startswith((".", "_")) for step in name.parts) and _is_parquet(path):
+            parts.append(path)
+        elif not _NO_DATA.fullmatch(path.name):
+            others.append(name.as_posix())
+    return parts, others
 
 
 def _folder_format(folder: Path) -> str | None:
-    if any((folder / name).exists() for name in _ZARR_FILES):
+    if _is_zarr(folder):
         return "zarr"
     if cellranger_files(folder, "matrix.mtx"):
         return "cellranger"
-    return "parquet" if parquet_parts(folder) else None
+    parts, others = parquet_parts(folder)
+    # A stray Parquet file deep in a folder of other things does not make it a table.
+    return "parquet" if any(part.parent == folder or len(parts) >= len(others) for part in parts) else None
 
 
 def _text_format(path: Path, suffix: str, encoding: str | None) -> str | None:
@@ -96,7 +128,7 @@ def _file_format(path: Path, encoding: str | None) -> str | None:
     if compression(path) == "zip":
         with zipfile.ZipFile(path) as archive:
             names = zip_members(archive)
-        if any(member.rpartition("/")[2] in _ZARR_FILES for member in names):
+        if any(member.rpartition("/")[2] in ZARR_FILES for member in names):
             return "zarr"
         if names and all(member.endswith(".npy") for member in names):
             return "npz"

@@ -7,7 +7,6 @@ import codecs
 import gzip
 import io
 import lzma
-import re
 import sys
 import zipfile
 from collections.abc import Iterator
@@ -40,10 +39,6 @@ def reading(where: object) -> Iterator[None]:
         raise InputError(f"{where} cannot be read: permission denied; check its permissions") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        if codec := re.match(r"(?:codec not available:|An implementation for codec) '+([\w.-]+)", cause):
-            raise InputError(
-                f"{where} needs the codec {codec[1]}; install the package that has it"
-            ) from error
         raise InputError(f"{where} cannot be read ({cause}); check that it is whole and undamaged") from error
 
 
@@ -175,3 +170,25 @@ def quoted(text: str) -> str:
 
 def listed(names: list[str]) -> str:
     return ", ".join(map(quoted, names[:8])) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
+
+
+def left_out(what: str, names: list[str]) -> list[str]:
+    """The note about these, if there are any."""
+    return [f"left out the {what} {listed(names)}"] if names else []
+
+
+class Skipped:
+    """Lines of one kind that are not in the matrix. Only the first few numbers are kept."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind, self._count = kind, 0
+        self._first: list[int] = []
+
+    def add(self, number: int) -> None:
+        self._count += 1
+        self._first += [number] * (self._count <= 8)
+
+    def notes(self) -> list[str]:
+        s, more = "s" * (self._count > 1), " and more" * (self._count > 8)
+        where = f"line{s} {', '.join(map(str, self._first))}{more}"
+        return [f"left out {self._count:,} {self._kind}{s}, at {where}"] if self._count else []

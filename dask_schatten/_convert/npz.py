@@ -10,7 +10,7 @@ from pathlib import Path
 from .._errors import InputError
 from .compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
 from .detect import split_inner
-from .files import checked, listed, quoted, reading, zip_members
+from .files import checked, left_out, listed, quoted, reading, zip_members
 from .npy import NpyStream, dense_matrix
 from .pieces import PIECE, Dense, Entries, Options, Sparse, check_shape
 
@@ -54,8 +54,12 @@ def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
         with reading(path):
             archive = stack.enter_context(zipfile.ZipFile(path))
         names = [name.removesuffix(".npy") for name in zip_members(archive)]
+        if len(set(names)) < len(names):
+            raise InputError(f"{path} holds two arrays of the same name; save it again")
+        unread = set(names) - {"_is_array"}  # SciPy's own flag.
 
         def member(name: str) -> NpyStream:
+            unread.discard(name)
             if name not in names:
                 raise InputError(f"{path} has no array {quoted(name)}; it holds {listed(names)}")
             with reading(path):
@@ -64,7 +68,9 @@ def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
             return NpyStream(path / name, checked(path, stream), info.file_size)
 
         if not inner and {"format", "shape", "data"} <= set(names):
-            yield _sparse(path, member)
+            matrix = _sparse(path, member)
+            matrix.notes += left_out("arrays", sorted(unread))
+            yield matrix
         elif not inner and {"indices", "indptr"} <= set(names):
             raise InputError(f"{path} does not say if it is CSR or CSC; write it with scipy.sparse.save_npz")
         elif inner or len(names) == 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import InputError, require
 from .detect import parquet_parts
-from .files import listed, quoted, reading
+from .files import left_out, listed, quoted, reading
 from .pieces import PIECE, Dense, Options, Tile
 from .precision import Inexact, exactly, rounded
 
@@ -69,7 +69,7 @@ def _values(where: str, column: Any, top: int) -> np.ndarray:
 
 def _batches(parquet: Any, part: Path, types: dict[str, np.dtype], options: Options) -> Iterator[Any]:
     with reading(part), parquet.ParquetFile(part, buffer_size=2**16, pre_buffer=False) as file:
-        if list(_matrix_columns(part, file.schema_arrow, options).items()) != list(types.items()):
+        if _matrix_columns(part, file.schema_arrow, options) != types:
             raise InputError(f"{part} differs from the first part in its columns or types; make them agree")
         for number in range(file.num_row_groups):
             group = file.metadata.row_group(number)
@@ -82,11 +82,18 @@ def _batches(parquet: Any, part: Path, types: dict[str, np.dtype], options: Opti
 def read(path: Path, options: Options) -> Iterator[Dense]:
     parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
     with reading(path):
-        parts = parquet_parts(path) if path.is_dir() else [path]
-        if not parts:
-            raise InputError(f"{path} holds no .parquet files; give the file, or the folder of its parts")
-        schema = parquet.read_schema(parts[0])
-        types = _matrix_columns(parts[0], schema, options)
+        parts, others = parquet_parts(path) if path.is_dir() else ([path], [])
+    if not parts:
+        raise InputError(f"{path} holds no Parquet files; give the file, or the folder of its parts")
+    rows: dict[Path, int] = {}
+    names: dict[str, None] = {}
+    for part in parts:
+        with reading(part), parquet.ParquetFile(part) as file:
+            rows[part] = file.metadata.num_rows
+            names |= dict.fromkeys(file.schema_arrow.names)
+    parts = [part for part in parts if rows[part]] or parts[:1]  # An empty part's columns may have no type.
+    with reading(parts[0]):
+        types = _matrix_columns(parts[0], parquet.read_schema(parts[0]), options)
     common = np.result_type(*set(types.values()))
 
     def typed(part: Path, batch: Any, name: str, top: int) -> np.ndarray:
@@ -107,6 +114,14 @@ def read(path: Path, options: Options) -> Iterator[Dense]:
                     raise InputError(f"{part} holds lists of different lengths; pad them to one length")
                 yield top, 0, tile
                 top, width = top + len(tile), tile.shape[1]
+            if top - first != rows[part]:
+                raise InputError(f"{part} holds {top - first:,} of its {rows[part]:,} rows; write it again")
 
-    others = [name for name in schema.names if name not in types]
-    yield Dense(tiles(), True, notes=[f"left out the columns {listed(others)}"] if others else [])
+    folders = (name for part in parts for name in part.relative_to(path).parts[:-1])
+    keys = dict.fromkeys(name.partition("=")[0] for name in folders if "=" in name)
+    notes = left_out("columns", [name for name in names if name not in types])
+    notes += left_out("partition keys", list(keys)) + left_out("hidden or non-Parquet files", others)
+    with suppress(OSError, ValueError):  # The summary is optional, and may be stale.
+        promised, found = parquet.read_metadata(path / "_metadata").num_rows, sum(rows.values())
+        notes += [f"_metadata lists {promised:,} rows, and the parts hold {found:,}"] * (promised > found)
+    yield Dense(tiles(), True, notes=notes)

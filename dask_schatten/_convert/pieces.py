@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Options:
 class Matrix:
     flipped: bool = False  # The pieces are those of the transpose, as in a column-major file.
     narrow: Any = None  # A smaller dtype to store, if it turns out to hold every value exactly.
+    folder: Path | None = None  # Where a Zarr source keeps this matrix.
     notes: list[str] = field(default_factory=list)
 
 

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._errors import InputError, MissingPathError
+from .._errors import InputError, MissingPathError, SchattenError, TooLargeError
+from .._storage.placing import scratch_beside
 from .detect import CONTAINERS, FORMATS, READERS, detect, split_inner
+from .files import reading
 from .pieces import Dense, Options, Sparse
 from .precision import Inexact, exactly, rounded, storable
 from .sort import sorted_blocks
-from .staging import check_target, local_path, scratch_beside
+from .staging import check_apart, check_target, local_path
 from .tiles import row_blocks
 from .writer import Converted, write_csr, write_dense
 
@@ -107,15 +109,28 @@ def run(
     options = _checked(options, format)
     if inner and format not in CONTAINERS:
         raise MissingPathError(f"{path} does not exist; check the path")
-    if store.resolve() in outer.resolve().parents:
-        raise InputError(f"{path} is inside the output {store}; choose another output path")
     check_target(store, overwrite)
     read = importlib.import_module(f".{READERS[format]}", __package__).read
+
+    def attempt(narrow: bool) -> Converted:
+        with read(path, options) as matrix:
+            # Any other input inside the target is a foreign file there, and was refused as one.
+            if matrix.folder:
+                with reading(path):
+                    check_apart(matrix.folder, store)
+            matrix.narrow = matrix.narrow if narrow else None
+            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
+        return replace(done, format=format, notes=tuple(matrix.notes))
+
     try:
-        with read(path, options) as matrix:
-            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
-    except Inexact:  # Rare, so starting again costs less than a pass to look at every value first.
-        with read(path, options) as matrix:
-            matrix.narrow = None
-            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
-    return replace(done, format=format, notes=tuple(matrix.notes))
+        try:
+            return attempt(narrow=True)
+        except Inexact:  # Rare, so starting again costs less than a pass to look at every value first.
+            return attempt(narrow=False)
+    except SchattenError:
+        raise
+    except MemoryError:
+        raise TooLargeError(
+            f"a header, row or chunk of {path} does not fit in memory; check that it is not damaged, "
+            "or save it in smaller chunks"
+        ) from None

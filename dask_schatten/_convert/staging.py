@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from .._errors import InputError, OutputExistsError, SchattenError, StorageError
-
-MARK_KEY = "dask-schatten"
-MARK = {"kind": "matrix", "format_version": 1}
+from .._errors import InputError, OutputExistsError
+from .._storage.location import Location
+from .._storage.nodes import MARK
+from .._storage.ownership import first_foreign
+from .._storage.placing import put_in_place, scratch_beside
 
 
 def local_path(path: str | os.PathLike[str]) -> Path:
@@ -23,47 +22,46 @@ def local_path(path: str | os.PathLike[str]) -> Path:
     return Path(text).expanduser()
 
 
-def is_matrix_store(path: Path) -> bool:
+def _arrays(path: Path) -> tuple[str, ...] | None:
+    """The arrays below the root, if this is a matrix store of ours."""
     try:
-        return bool(json.loads((path / "zarr.json").read_bytes())["attributes"][MARK_KEY]["kind"] == "matrix")
+        root = json.loads((path / "zarr.json").read_bytes())
+        if root["attributes"][MARK]["kind"] != "matrix":
+            return None
+        return ("data", "indices", "indptr") if root["node_type"] == "group" else ()
     except (OSError, ValueError, KeyError, TypeError):
-        return False
+        return None
+
+
+def check_apart(source: Path, target: Path) -> None:
+    """Refuse a target that holds the input or any part of it, whatever links lead there."""
+    pending, seen = [source] if os.path.exists(target) else [], set()
+    while pending:
+        path = Path(os.path.realpath(pending.pop()))
+        if path in seen or not path.exists():
+            continue
+        seen.add(path)
+        if any(map(target.samefile, (path, *path.parents))):
+            raise OutputExistsError(f"{target} holds the input, so it is never replaced; choose another path")
+        if path.is_dir():
+            pending += [Path(entry) for entry in os.scandir(path) if entry.is_symlink() or entry.is_dir()]
 
 
 def check_target(target: Path, overwrite: bool) -> None:
     if not os.path.lexists(target):
         return
-    if not is_matrix_store(target):
+    if (arrays := _arrays(target)) is None:
         raise OutputExistsError(
             f"{target} exists and is not a matrix that dask-schatten wrote, so it is never replaced; "
             "choose another path"
         )
+    if foreign := first_foreign(Location(str(target.resolve())), arrays):
+        raise OutputExistsError(
+            f"{target} holds {foreign!r} besides our matrix, so it is never replaced; "
+            "choose another path or move it"
+        )
     if not overwrite:
         raise OutputExistsError(f"{target} exists; choose another path, or pass --overwrite (overwrite=True)")
-
-
-@contextmanager
-def scratch_beside(target: Path) -> Iterator[Path]:
-    """A temporary folder on the target's file system: the system's own is often small, or held in memory."""
-    target = target.resolve()
-    new_parents = [parent for parent in target.parents if not os.path.lexists(parent)]
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".partial", dir=target.parent))
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-    except SchattenError:
-        raise
-    except OSError as error:
-        raise StorageError(
-            f"cannot write {target}: {error.strerror or error}; check the path, permissions and free space"
-        ) from error
-    finally:
-        with suppress(OSError):  # On success they hold the store, and stay.
-            for parent in new_parents:
-                parent.rmdir()
 
 
 @contextmanager
@@ -71,14 +69,6 @@ def staged(target: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a path to build the store at, and move it to ``target`` if the block ends well."""
     check_target(target, overwrite)
     with scratch_beside(target) as folder:
-        new, old, final = folder / "new", folder / "old", target.resolve()
-        yield new
+        yield folder / "new"
         check_target(target, overwrite)  # Hours may have passed.
-        try:
-            if final.exists():
-                final.rename(old)
-            new.rename(final)
-        except BaseException:
-            if old.exists() and not final.exists():
-                old.rename(final)
-            raise
+        put_in_place(folder / "new", target.resolve(), folder / "old")

@@ -2,86 +2,114 @@
 
 from __future__ import annotations
 
+import math
+import os
+import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import zarr
+import psutil
 
-from .._errors import InputError, MissingPathError, require
+from .._errors import InputError, SchattenError, TooLargeError
 from .._sources.packing import Packing
-from .._sources.tree import is_array, matrices, sparse_layout
+from .._sources.stored import ChunkedVector
+from .._sources.tree import Node, matrices, open_tree, parent_of, sparse_layout
+from .._storage.location import Location
+from .._storage.nodes import MARK, open_node
 from .compressed_rows import compressed_matrix
-from .detect import split_inner
-from .files import compression, listed, reading
+from .detect import ZARR_FILES, split_inner
+from .files import compression, left_out, listed, reading, zip_members
 from .pieces import PIECE, Dense, Options, Sparse, Tile, check_numeric, check_shape
-from .staging import is_matrix_store
 
 TILE_BYTES = 2**25
+TILE_CHUNKS = 2**12
+
+
+class _Zip(Location):
+    zipped = True  # Whatever the file is called.
 
 
 class _Vector:
-    """Reads whole chunks ahead, so that each is decoded once."""
-
-    def __init__(self, where: Path, array: Any) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
-        self._where, self._array = where, array
-        self._ahead, self._read = np.empty(0, array.dtype), 0
+    def __init__(self, node: Node, ours: bool, stack: ExitStack) -> None:
+        array = node.stored(ours)
+        self.shape, self.dtype, self._done = array.shape, array.dtype, 0
+        self._values = stack.enter_context(closing(ChunkedVector(array)))
 
     def take(self, count: int) -> np.ndarray:
-        if len(self._ahead) < count:
-            (chunk,) = self._array.chunks or (PIECE,)
-            stop = self._read + -(-(count - len(self._ahead)) // chunk) * chunk
-            with reading(self._where):
-                self._ahead = np.concatenate([self._ahead, self._array[self._read : stop]])
-            self._read = stop
-        taken, self._ahead = self._ahead[:count], self._ahead[count:]
-        return taken
+        self._done += count
+        return self._values.read(self._done - count, self._done)
 
 
-def _open(path: Path, stack: ExitStack, notes: list[str]) -> Any:
-    outer, inner = split_inner(path)
-    if outer.is_dir() or compression(outer) == "zip":
-        store: Any = str(outer)
-        if outer.is_file():
-            store = stack.enter_context(zarr.storage.ZipStore(outer, mode="r"))
-        try:
-            node: Any = zarr.open_array(store, mode="r")
-        except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
-            node = zarr.open_group(store, mode="r", use_consolidated=False)
-    else:
-        node = stack.enter_context(require("h5py", "anndata", "Reading .h5ad").File(outer, "r"))
-    if inner:
-        if is_array(node) or inner not in node:
-            raise MissingPathError(f"{outer} holds nothing named {inner}; check the path")
-        node = node[inner]
-    if is_array(node) or sparse_layout(node.attrs):
+def _locate(path: Path, notes: list[str]) -> Location:
+    outer, inner = split_inner(path.absolute())
+    if outer.is_dir() or compression(outer) != "zip":
+        return Location(str(outer), member=inner)
+    with zipfile.ZipFile(outer) as archive:
+        names = zip_members(archive)
+    nodes = [above for above, _, name in (name.rpartition("/") for name in names) if name in ZARR_FILES]
+    if not inner and (top := min(sorted(nodes), key=len, default="")):  # The zip holds the store's folder.
+        inner, others = top, [name for name in names if not name.startswith(f"{top}/")]
+        if rivals := sorted(node for node in nodes if not f"{node}/".startswith(f"{top}/")):
+            raise InputError(f"{path} holds the stores {listed([top, rivals[0]])}; name one as {path}/NAME")
+        notes += left_out("files", others)
+    return _Zip(str(outer), member=inner)
+
+
+def _find(path: Path, node: Node, notes: list[str]) -> Node:
+    if node.is_array or sparse_layout(node.attrs):
         return node
-    names = ["X"] if "X" in node and "obs" in node else list(matrices(node))
-    if not names:
-        raise InputError(f"{path} holds no 2-D array and no CSR or CSC group; give the matrix's own path")
+    names = ["X"] if "X" in node.raw and "obs" in node.raw else list(matrices(node.raw))
     if len(names) > 1:
         raise InputError(f"{path} holds the matrices {listed(names)}; name one as {path}/NAME")
-    notes.append(f"read the matrix {names[0]!r}")
-    return node[names[0]]
+    if not names or (member := node.get(names[0])) is None:
+        raise InputError(f"{path} holds no 2-D array and no CSR or CSC group; give the matrix's own path")
+    notes.append(f"read the matrix {names[0]!r}, and left out the rest of the group")
+    return member
 
 
-def _check_whole(path: Path, arrays: list[Any]) -> None:
-    """We write every chunk, so in a store of ours an absent one was lost, and must not turn into zeros."""
-    if is_matrix_store(path) and any(array.nchunks_initialized != array.nchunks for array in arrays):
-        raise InputError(f"{path} has lost some of its chunks; copy or convert it again from the original")
+def _is_ours(location: Location, levels: int = 2) -> bool:
+    """We write every chunk, so in our stores an absent one was lost. A result has arrays two levels down."""
+    with suppress(SchattenError), open_tree(location) as node:
+        if MARK in node.attrs:
+            return True
+    above = parent_of(location)
+    return above is not None and levels > 0 and _is_ours(above[0], levels - 1)
 
 
-def _dense(path: Path, array: Any) -> Dense:
-    check_numeric(path, array.dtype)
-    m, n = check_shape(path, array.shape)
-    _check_whole(path, [array])
+def _check_size(node: Node, may_be_small: bool) -> None:
+    """Absent chunks read as a fill value, so a few bytes of metadata could keep us writing for days."""
+    array = node.raw
+    size, chunk = math.prod(array.shape), array.chunks or ()
+    if math.prod(chunk) * array.dtype.itemsize > psutil.virtual_memory().total or 0 in chunk:
+        raise TooLargeError(
+            f"{node.location} declares chunks of shape {chunk}, which cannot be held in memory; "
+            "check that it is not damaged, or save it in smaller chunks"
+        )
+    count = math.prod(-(-side // step) for side, step in zip(array.shape, chunk, strict=False))
+    large, many = size * array.dtype.itemsize > 2**32, count > 10**5
+    if may_be_small or not (large or many) or (node.hdf5 and (array.is_virtual or array.external)):
+        return
+    stored = array.id.get_storage_size() if node.hdf5 else array.nbytes_stored()
+    if (large and size * array.dtype.itemsize > 10**4 * stored) or (many and count > stored):
+        raise TooLargeError(
+            f"{node.location} declares the shape {array.shape} but stores only {stored:,} bytes; "
+            "check that it is whole, or save it as a sparse matrix"
+        )
+
+
+def _dense(path: Path, node: Node, ours: bool) -> Dense:
+    check_numeric(path, node.raw.dtype)
+    m, n = check_shape(path, node.raw.shape)
+    _check_size(node, ours)
+    node.stored(ours)  # This loads or names the codecs. Its reader gives whole rows, and tiles are narrower.
+    array = open_node(node.location, strict=True) if ours else node.raw
     # The attributes that give packed values their meaning are not copied, so they are applied.
     packing = Packing.of(array, path)
     height, width = array.chunks or (1, min(n, PIECE))
     room = TILE_BYTES // array.dtype.itemsize
+    room = room if node.hdf5 else min(room, TILE_CHUNKS * min(height, m) * min(width, n))
     width = min(n, width * max(1, room // (min(height, m) * width)))
     height *= max(1, room // (height * width))
 
@@ -95,16 +123,16 @@ def _dense(path: Path, array: Any) -> Dense:
     return Dense(tiles(), width == n, (m, n))
 
 
-def _sparse(path: Path, group: Any) -> Sparse:
+def _sparse(path: Path, group: Node, ours: bool, stack: ExitStack) -> Sparse:
     shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape"))
-    names = ("data", "indices", "indptr")
-    if shape is None or not all(name in group for name in names):
+    arrays = [node for name in ("data", "indices", "indptr") if (node := group.get(name)) and node.is_array]
+    if shape is None or len(arrays) < 3:
         raise InputError(f"{path} lacks its shape, data, indices or indptr; export the matrix again")
-    arrays = [group[name] for name in names]
-    _check_whole(path, arrays)
-    if Packing.of(arrays[0], path):
+    if Packing.of(arrays[0].raw, path):
         raise InputError(f"the data of {path} is packed or marks missing values; unpack it first")
-    vectors = (_Vector(path, array) for array in arrays)
+    for array in arrays:
+        _check_size(array, ours or array is arrays[0])  # Values that are all ones take no room.
+    vectors = (_Vector(array, ours, stack) for array in arrays)
     return compressed_matrix(path, tuple(shape), sparse_layout(group.attrs) == "csc", *vectors)
 
 
@@ -113,7 +141,11 @@ def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
     with ExitStack() as stack:
         notes: list[str] = []
         with reading(path):
-            node = _open(path, stack, notes)
-            matrix = _dense(path, node) if is_array(node) else _sparse(path, node)
+            node = _find(path, stack.enter_context(open_tree(_locate(path, notes))), notes)
+            folder = Path(os.path.realpath(node.location.path)) if path.is_dir() else None
+            ours = not node.hdf5 and _is_ours(node.location)
+            ours = ours or (folder is not None and _is_ours(Location(str(folder))))  # It may be a link.
+            matrix = _dense(path, node, ours) if node.is_array else _sparse(path, node, ours, stack)
+        matrix.folder = folder
         matrix.notes += notes
         yield matrix

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .files import Lines, open_lines, quoted
+from .files import Lines, Skipped, open_lines, quoted
 from .pieces import MAX_SIDE, Entries, Options, Sparse, check_shape
 from .records import first_unparsed, parse
 
@@ -19,7 +19,7 @@ _NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)"
 _LABELS = re.compile(rf"{_NUMBER}(,{_NUMBER})*", re.IGNORECASE)
 
 
-def _parse_block(lines: Lines, first: int, block: list[str]) -> tuple[int, Entries]:
+def _parse_block(lines: Lines, first: int, block: list[str], skipped: Skipped) -> tuple[int, Entries]:
     """The number of rows in a block, and its entries with rows counted from the block's first."""
     pairs: list[str] = []
     numbers, lengths = [], []
@@ -28,6 +28,8 @@ def _parse_block(lines: Lines, first: int, block: list[str]) -> tuple[int, Entri
         if not words:
             # A multilabel sample with no labels and no features is written as one space.
             if line != " ":
+                if "#" not in line or re.search(r"\d:[-+.\d]", line):  # It may be meant as a sample.
+                    skipped.add(number)
                 continue
         elif ":" not in words[0] and not _LABELS.fullmatch(label := words.pop(0)):
             raise lines.error(number, f"the label {quoted(label)} is not a number; correct the line")
@@ -64,15 +66,17 @@ def _parse_block(lines: Lines, first: int, block: list[str]) -> tuple[int, Entri
 def read(path: Path, options: Options) -> Iterator[Sparse]:
     def entries(lines: Lines) -> Iterator[Entries]:
         m, lowest, highest = 0, 1, 0
+        skipped = Skipped("blank or commented-out row")
         for first, block in lines.blocks():
-            height, (rows, columns, values) = _parse_block(lines, first, block)
+            height, (rows, columns, values) = _parse_block(lines, first, block, skipped)
             yield rows + m, columns, values
             m += height
             lowest, highest = int(columns.min(initial=lowest)), int(columns.max(initial=highest))
         # The file states neither its width nor its first index. This is scikit-learn's rule.
         matrix.shape = check_shape(path, (m, highest + 1 - lowest), 0)
         matrix.first_column = lowest
-        matrix.notes.append(f"left out the labels; feature indices start at {lowest}")
+        matrix.notes.append(f"left out the labels and any qid; feature indices start at {lowest}")
+        matrix.notes += skipped.notes()
 
     with open_lines(path, options.encoding) as lines:
         matrix = Sparse(entries(lines), (0, 0))

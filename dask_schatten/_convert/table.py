@@ -15,14 +15,14 @@ from .files import Lines, open_lines, quoted
 from .pieces import Dense, Options, Tile
 from .table_cells import Numbers
 from .table_layout import Layout, find_layout
-from .table_records import Record, find_delimiter, named_delimiter, split
+from .table_records import Omitted, Record, find_delimiter, named_delimiter, split
 
 BATCH_CELLS = 2**18
 SAMPLE_ROWS = 200
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
 
 
-def _records(source: Lines, options: Options) -> tuple[str, Iterator[Record]]:
+def _records(source: Lines, options: Options, omitted: Omitted) -> tuple[str, Iterator[Record]]:
     skipped = options.skip_rows or 0
     lines = islice(chain.from_iterable(block for _, block in source.blocks()), skipped, None)
     sample: list[str] = []
@@ -34,9 +34,9 @@ def _records(source: Lines, options: Options) -> tuple[str, Iterator[Record]]:
             break
     delimiter = options.delimiter
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', sample[0], re.IGNORECASE)):  # Excel's.
-        delimiter, sample[0] = delimiter or declared[1], ""
+        delimiter, sample, skipped = delimiter or declared[1], sample[1:], skipped + 1
     delimiter = find_delimiter(source, sample) if delimiter is None else named_delimiter(delimiter)
-    return delimiter, split(source, chain(sample, lines), skipped + 1, delimiter)
+    return delimiter, split(source, chain(sample, lines), skipped + 1, delimiter, omitted)
 
 
 def _batch(records: Iterator[Record], least_rows: int, most_rows: int) -> list[Record]:
@@ -74,7 +74,9 @@ def _parse(source: Lines, batch: list[Record], layout: Layout, numbers: Numbers)
     return numbers.parse(cells, error).reshape(len(batch), -1)
 
 
-def _tiles(source: Lines, records: Iterator[Record], layout: Layout, numbers: Numbers) -> Iterator[Tile]:
+def _tiles(
+    source: Lines, records: Iterator[Record], layout: Layout, numbers: Numbers, omitted: Omitted
+) -> Iterator[Tile]:
     top = 0
     while batch := _batch(records, 1, BATCH_CELLS):
         yield top, 0, _parse(source, batch, layout, numbers)
@@ -84,17 +86,18 @@ def _tiles(source: Lines, records: Iterator[Record], layout: Layout, numbers: Nu
         raise source.error(
             number, f"{quoted(last[0])} looks like a summary row; remove it, or rename it if data"
         )
+    layout.notes.extend(omitted.notes(layout.width))
 
 
 @contextmanager
 def read(path: Path, options: Options) -> Iterator[Dense]:
     with open_lines(path, options.encoding) as source:
-        delimiter, records = _records(source, options)
-        records = (record for record in records if record[1])
+        omitted = Omitted()
+        delimiter, records = _records(source, options, omitted)
         sample = _batch(records, 5, SAMPLE_ROWS)
         if not sample:
             raise InputError(f"{path} has no rows; check the file and --skip-rows")
         layout = find_layout(source, sample, delimiter, options)
         numbers = Numbers(options.decimal, delimiter, may_round=options.dtype is not None)
-        tiles = _tiles(source, chain(sample[layout.start :], records), layout, numbers)
+        tiles = _tiles(source, chain(sample[layout.start :], records), layout, numbers, omitted)
         yield Dense(tiles, True, notes=layout.notes)

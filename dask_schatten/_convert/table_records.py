@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from .._errors import InputError
-from .files import Lines
+from .files import Lines, Skipped
 from .table_cells import is_number
 
 BLANKS = " "  # As a delimiter: any run of spaces and tabs.
@@ -34,9 +34,31 @@ def _is_comment(line: str, delimiter: str) -> bool:
     return line[1:2] in " #" and not any(map(is_number, line.split(delimiter)))
 
 
-def split(source: Lines, lines: Iterable[str], first: int, delimiter: str) -> Iterator[Record]:
-    """Every record, empty ones too. ``first`` is the number of the first line."""
-    lines = ("" if _is_comment(line, delimiter) else line for line in lines)
+class Omitted:
+    """What `split` passes over."""
+
+    def __init__(self) -> None:
+        self.comments, self.empty, self.blank = map(Skipped, ("comment", "empty row", "blank line"))
+        self.width = 0  # Of the widest row with a value, counting the empty cells at its end.
+
+    def notes(self, width: int) -> list[str]:
+        # A blank line can be a row of missing values only where there is one column.
+        notes = self.comments.notes() + self.empty.notes() + (self.blank.notes() if width == 1 else [])
+        return notes + [f"left out the empty columns after column {width}"] * (self.width > width)
+
+
+def split(
+    source: Lines, lines: Iterable[str], first: int, delimiter: str, omitted: Omitted
+) -> Iterator[Record]:
+    """The records that hold something. ``first`` is the number of the first line."""
+    latest = ""
+
+    def uncommented(lines: Iterable[str]) -> Iterator[str]:
+        nonlocal latest
+        for latest in lines:
+            yield "" if _is_comment(latest, delimiter) else latest
+
+    lines = uncommented(lines)
     if delimiter == BLANKS:
         lines = (line.replace("\t", " ").strip() for line in lines)
     else:  # Strict parsing is what catches a stray quote, but it also objects to spaces after a closing one.
@@ -48,9 +70,16 @@ def split(source: Lines, lines: Iterable[str], first: int, delimiter: str) -> It
     number = first
     try:
         for cells in reader:
+            width = len(cells)
             while cells and not cells[-1].strip():
                 cells.pop()
-            yield number, cells
+            if cells:
+                omitted.width = max(omitted.width, width)
+                yield number, cells
+            elif _is_comment(latest, delimiter):
+                omitted.comments.add(number)
+            else:
+                (omitted.empty if latest else omitted.blank).add(number)
             number = first + reader.line_num
     except csv.Error as error:
         raise source.error(
@@ -67,8 +96,8 @@ def usual_width(rows: list[list[str]]) -> int:
 def _digits_read(source: Lines, sample: list[str], delimiter: str) -> int:
     rows: list[list[str]] = []
     with suppress(InputError):  # The wrong delimiter, or a sample that ends inside quotes.
-        for _, cells in split(source, sample, 1, delimiter):
-            rows += [cells[:50]] if cells else []
+        for _, cells in split(source, sample, 1, delimiter, Omitted()):
+            rows.append(cells[:50])
     if usual_width(rows) < 2:
         return 0
     return sum(sum(map(str.isdigit, cell)) for cells in rows[-20:] for cell in cells if is_number(cell))

@@ -13,10 +13,12 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from .._errors import InputError, TooLargeError
-from .staging import MARK, MARK_KEY, local_path, staged
+from .._storage.nodes import MARK
+from .staging import local_path, staged
 
 CHUNK_BYTES = 2**24
 CHUNK_ENTRIES = 2**20
+_OURS = {MARK: {"kind": "matrix", "format_version": 1}}
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def write_dense(
             rows.append(block)
         if rows is None or not rows.length:
             raise _empty()
-        rows.close().update_attributes({MARK_KEY: MARK})
+        rows.close().update_attributes(_OURS)
     return Converted(str(path), (rows.length, columns), dtype, False, rows.length * columns)
 
 
@@ -150,6 +152,6 @@ def write_csr(
             array.close()
         shape = (indptr.length - 1, columns)
         group.update_attributes(
-            {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(shape), MARK_KEY: MARK}
+            {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(shape), **_OURS}
         )
     return Converted(str(path), shape, dtype, True, data.length)

@@ -197,7 +197,7 @@ def test_lost_or_corrupt_chunk_of_our_own_store(bench):
     chunk.write_bytes(chunk.read_bytes()[:-1] + b"?")
     assert "cannot be read" in bench.refusal(bench.folder / "a")
     chunk.unlink()
-    assert "lost some of its chunks" in bench.refusal(bench.folder / "a")
+    assert "is missing" in bench.refusal(bench.folder / "a")
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -206,7 +206,8 @@ def test_public_stores(bench, public_data, monkeypatch):
     for path in (public_data / "formats" / "zarr").glob("zarr_python_*/*"):
         codec = path.stem.split("_")[1]
         if codec in ("pcodec", "zfpy") and not importlib.util.find_spec(codec):
-            assert f"needs the codec {codec}" in bench.refusal(path)
+            message = bench.refusal(path)
+            assert codec in message.replace(str(path), "") and "install the package" in message
         else:
             assert_array_equal(bench.read(path), np.arange(100).reshape(10, 10))
     old = public_data / "formats" / "anndata" / "v0.7.0"

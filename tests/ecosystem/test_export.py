@@ -135,6 +135,27 @@ def test_nothing_else_is_ever_replaced(kind, result, tmp_path, monkeypatch):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize("kind", ["listed", "link", "mapped", "named"])
+def test_an_earlier_export_is_kept_if_not_all_ours_or_still_read(kind, result, tmp_path):
+    result.export(target := tmp_path / "out")
+    Y = target / "Y.npy"
+    if kind == "listed":
+        manifest = json.loads((target / "export.json").read_text())
+        manifest["dask-schatten"]["files"].append("notes.txt")
+        (target / "export.json").write_text(json.dumps(manifest))
+        (target / "notes.txt").write_text("mine")
+    elif kind == "link":
+        Y.symlink_to(Y.rename(tmp_path / "mine.npy"))
+    else:
+        load = (np.load, str(Y)) if kind == "named" else (np.array, np.load(Y, mmap_mode="r"))
+        lazy = da.Array({("Y", 0, 0): load}, "Y", ((50,), (3,)), dtype=result.Y.dtype)
+        result = replace(result, Y=lazy * 2)
+    before = contents(tmp_path)
+    with pytest.raises(FileExistsError, match="never overwritten"):
+        result.export(target, format="csv", overwrite=True)
+    assert contents(tmp_path) == before
+
+
 @formats
 @pytest.mark.parametrize("fault", ["full disk", "interrupt", "rename"])
 def test_a_failure_leaves_the_earlier_export(format, fault, result, tmp_path, monkeypatch):
