@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from types import ModuleType
 
 
@@ -20,6 +21,17 @@ class MissingPathError(InputError, FileNotFoundError):
 
 class OutputExistsError(InputError, FileExistsError):
     """The output path is taken."""
+
+
+class EntryError(InputError):
+    """One entry cannot be used. Its place is held by the message, and so survives pickling and rewording."""
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """The last row and column that the cause names."""
+        cause = str(self).partition("; ")[0]
+        row, column = (int(re.findall(rf"\b{word} (\d+)", cause)[-1]) for word in ("row", "column"))
+        return row, column
 
 
 class UnsafeCodecError(InputError):

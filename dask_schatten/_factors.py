@@ -13,9 +13,8 @@ import numpy as np
 from ._errors import InputError, MissingPathError
 from ._kernels.arrays import adjoint, wide_dtype
 from ._result import Result
-from ._sources import is_instance, open_source
+from ._sources import is_instance, open_source, read_whole
 from ._sources.base import Source
-from ._sources.memory import as_csr, is_sparse
 from ._storage.location import Location
 
 Options = Mapping[str, Any] | None
@@ -76,20 +75,17 @@ class Factors:
 
     def _gather(self, name: str, part: Any, client: Any) -> np.ndarray:
         if isinstance(part, str | os.PathLike):
-            part = _read_zarr(Location.of(part, self.storage_options))
+            part = Location.of(part, self.storage_options)
         elif is_instance(part, "dask.array", "Array"):
             part = part.compute() if client is None else client.compute(part).result()
-        if np.ma.is_masked(part):
+        array = read_whole(part)
+        if np.ma.is_masked(array):
             raise InputError(f"{name} has masked values; fill them first")
-        try:
-            array = np.asarray(as_csr(part).toarray() if is_sparse(part) else part)
-        except (TypeError, ValueError):
-            array = np.asarray(None)
         if array.dtype.kind not in "biufc":
             raise InputError(
                 f"cannot read numbers from {name}, a {type(part).__name__}; give a numeric array"
             )
-        array = array.astype(wide_dtype(np.complex64 if array.dtype.kind == "c" else np.float32))
+        array = np.array(array, wide_dtype(np.complex64 if array.dtype.kind == "c" else np.float32))
         if not np.isfinite(array).all():
             where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
             raise InputError(f"{name} is not finite at {where}; replace that value")
@@ -109,13 +105,3 @@ def _mapped(part: Any) -> Any:
         raise MissingPathError(f"{location} does not exist; check the path") from None
     except (ValueError, EOFError, IsADirectoryError):
         raise InputError(f"{location} is not a whole .npy file of numbers; save it again") from None
-
-
-def _read_zarr(location: Location) -> np.ndarray:
-    from ._storage.nodes import open_node
-    from ._storage.retry import with_retries
-
-    node = open_node(location)
-    if not is_instance(node, "zarr", "Array"):
-        raise InputError(f"{location} is a Zarr group; give the path of an array in it")
-    return np.asarray(with_retries(lambda: node[...], "read", location))

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ._arguments import norm_order, whole_number
 from ._errors import InputError
@@ -17,7 +16,7 @@ from ._kernels.sweeps import Framed
 from ._methods.last_pass import embed_columns
 from ._methods.paper_sizes import Target
 from ._passes.lazy_panel import lazy_panel
-from ._sources import open_source
+from ._sources import open_source, read_whole
 
 
 def regress(
@@ -61,12 +60,9 @@ def regress(
 
 
 def _checked(Z: Any, n: int) -> np.ndarray:
-    if np.ma.is_masked(Z):
+    array = read_whole(Z)
+    if np.ma.is_masked(array):
         raise InputError("Z has masked values; fill them first")
-    try:
-        array = np.asarray(Z.toarray() if sp.issparse(Z) else Z)
-    except (TypeError, ValueError, RuntimeError):
-        array = np.asarray(None)
     if array.dtype.kind not in "biufc":
         raise InputError(f"cannot read numbers from Z, a {type(Z).__name__}; give a numeric {n} × k array")
     if array.ndim != 2 or len(array) != n or not array.shape[1]:
@@ -74,7 +70,7 @@ def _checked(Z: Any, n: int) -> np.ndarray:
     if not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
         raise InputError(f"Z is not finite at row {row}, column {column}; replace that value")
-    return array
+    return np.asarray(array)
 
 
 def _orthonormalise(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -90,18 +90,24 @@ class Result:
 
         A NumPy array for a matrix in memory, and a lazy Dask array for a path or a Dask collection.
         Where both A and B have labels, columns are matched by them; the layer and the sample dimension
-        are those of A. Columns that were left out of A are ignored.
+        are those of A. Columns that were left out of A are ignored. A single row or map, with no sample
+        dimension, gives a vector of k scores.
         """
         from ._passes.lazy import lazy_product
-        from ._sources import open_input
+        from ._sources import as_rows, named_entries, open_input
         from ._sources.request import Request
         from ._sources.selection import aligned
 
-        source = aligned(open_input(B, Request(like=self._labels)), self._labels, len(self.Z), self._kept)
+        B, single = as_rows(B, self._labels, len(self.Z))
+        opened = open_input(B, Request(like=self._labels))
+        source = aligned(opened, self._labels, len(self.Z), self._kept)
         used = slice(None) if self._kept is None else self._kept
         frame = Frame(**{name: v if v is None else v[used] for name, v in vars(self._frame).items()})
         product = lazy_product(source, frame, self.Z[used])
-        return product.compute(scheduler="threads") if source.shipped else product
+        if source.shipped:
+            with named_entries(opened):
+                product = product.compute(scheduler="threads")
+        return product[0] if single else product
 
     def to_xarray(self) -> Any:
         """A Dataset of Y (lazy), Z, the singular values and any mean and scale, with the labels of A.

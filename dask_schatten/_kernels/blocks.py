@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import InputError
+from .._errors import EntryError, InputError
 from .arrays import Buffer, adjoint, squared_norm, wide_dtype
 
 _TILE_BYTES = 2**22
+_NETCDF_FILL = 9.969209968386869e36  # exact in float32 too
 
 
 @dataclass(frozen=True)
@@ -174,9 +175,10 @@ class Rows:
 
 
 def dense_block(start: int, values: Any, dtype: np.dtype) -> DenseBlock:
+    values = np.asanyarray(values)
     if np.ma.is_masked(values):
         row, column = np.argwhere(np.ma.getmaskarray(values))[0]
-        raise InputError(
+        raise EntryError(
             f"the matrix has a masked value at row {start + row}, column {column}; "
             "fill or drop the masked values first"
         )
@@ -224,18 +226,27 @@ def _check_range(start: int, indices: np.ndarray, indptr: np.ndarray, columns: i
         raise inconsistent(f"row {row} has column index {indices[entry]}, outside 0 to {columns - 1}")
 
 
-def checked_squared_norm(block: Block) -> float:
-    """The block's squared Frobenius norm, or an error that names the first NaN or infinity."""
+def checked_squared_norm(block: Block, names: np.ndarray | None = None) -> float:
+    """The block's squared Frobenius norm, or an error at the first entry that is no datum.
+
+    `names` is what the user calls each of the block's columns.
+    """
     total = squared_norm(block.values)
-    if not np.isfinite(total):
+    if not total < _NETCDF_FILL**2 / 2:
         flat = block.values.reshape(-1)
-        bad = ~np.isfinite(flat)
+        bad = ~np.isfinite(flat) | (flat == _NETCDF_FILL)
         if bad.any():
             entry = int(bad.argmax())
             row, column = block.locate(entry)
-            raise InputError(
-                f"the matrix has {'NaN' if np.isnan(flat[entry]) else 'infinity'} at row {row}, "
-                f"column {column}; replace such values (open_matrix's drop_missing leaves out empty columns)"
+            place = f"at row {row}, column {column if names is None else names[column]}"
+            if flat[entry] == _NETCDF_FILL:
+                raise EntryError(
+                    f"the matrix has 9.97e36, NetCDF's default fill value for what was never written, {place}; "
+                    "leave out the unwritten records, or declare that value as _FillValue"
+                )
+            raise EntryError(
+                f"the matrix has {'NaN' if np.isnan(flat[entry]) else 'infinity'} {place}; "
+                "replace such values (open_matrix's drop_missing leaves out empty columns)"
             )
     if total == 0 and block.values.any():
         return float(np.finfo(np.float64).tiny)  # underflow must not pass for the zero matrix

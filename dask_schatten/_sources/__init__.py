@@ -10,12 +10,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._storage.location import Location
+from .array_like import as_array, with_packing
 from .arrays import open_array
 from .base import Source
 from .base import is_instance as is_instance
-from .memory import is_sparse
-from .packing import Packing
+from .labels import Labels
+from .memory import as_csr, is_sparse
 from .request import Opened, Request
+from .selection import named_entries as named_entries
 from .selection import reopened, select
 
 
@@ -38,9 +40,14 @@ def open_input(A: Any, request: Request) -> Opened:
     if is_sparse(A) or isinstance(A, np.ma.MaskedArray) or is_instance(A, "dask.array", "Array"):
         return open_array(A, request)
     if is_instance(A, "zarr", "Array") or is_instance(A, "zarr", "Group"):
-        return _open_zarr_object(A, request)
+        from .handles import open_zarr_object
+
+        return open_zarr_object(A, request)
     if is_instance(A, "h5py", "Dataset") or is_instance(A, "h5py", "Group"):
-        return _open_hdf5_object(A, request)
+        from .handles import hdf5_location
+        from .store import open_store
+
+        return open_store(hdf5_location(A), request)
     if is_instance(A, "anndata.abc", "CSRDataset") or is_instance(A, "anndata.abc", "CSCDataset"):
         return open_input(A.group, request)
     if is_instance(A, "anndata", "AnnData"):
@@ -55,42 +62,39 @@ def open_input(A: Any, request: Request) -> Opened:
         from .frames import open_dask_frame, open_pandas
 
         return (open_pandas if is_instance(A, "pandas", "DataFrame") else open_dask_frame)(A, request)
-    try:
-        array = np.asarray(A)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
+    array, packing = with_packing(A)
     if array.ndim == 0 and array.dtype == object:
         raise InputError(f"cannot read a matrix from {type(A).__name__}; give a path, a URL or a 2-D array")
-    return open_array(array, request)
+    return open_array(array, request, packing, getattr(A, "dimensions", None))
 
 
-def _open_zarr_object(node: Any, request: Request) -> Opened:
-    from .store import location_of, open_store
+def read_whole(value: Any) -> np.ndarray:
+    """A small array of any kind, or the Zarr array at a `Location`, decoded. It may be masked."""
+    if is_sparse(value):
+        return np.asarray(as_csr(value).toarray() if value.ndim == 2 else value.todense())
+    if isinstance(value, Location) or is_instance(value, "zarr", "Array"):
+        from .handles import read_zarr
 
-    location = location_of(node)
-    if location is not None:
-        return open_store(location, request)
-    if not is_instance(node, "zarr", "Array"):
-        raise InputError(
-            "the Zarr group is not in a folder, a zip or an object store; save it, and pass its path"
-        )
-    packing = Packing.of(node, "the Zarr array")
-    if type(node.store).__name__ == "ZipStore" and not node.store.read_only:  # pickling it would empty it
-        raise InputError("the Zarr array is in a zip that is open for writing; close it, and pass its path")
-    if type(node.store).__name__ == "MemoryStore":
-        return open_array(node[...], request, packing)
-    import dask.array as da
-
-    return open_array(da.from_array(node, chunks=node.shards or node.chunks), request, packing)
+        array, packing = read_zarr(value)
+    else:
+        array, packing = with_packing(value)
+    array = as_array(array)
+    return array if packing is None or np.ma.is_masked(array) else packing.decode(np.asarray(array))
 
 
-def _open_hdf5_object(node: Any, request: Request) -> Opened:
-    from .store import open_store
-
-    if not node:
-        raise InputError("the HDF5 file is closed; pass its path")
-    if node.file.driver in ("core", "fileobj") or not os.path.isfile(node.file.filename):
-        raise InputError("the HDF5 file has no path that a worker could open; pass its path or URL")
-    if node.file.mode != "r":
-        node.file.flush()
-    return open_store(Location(os.path.abspath(node.file.filename)) / node.name, request)
+def as_rows(B: Any, labels: Labels | None, width: int) -> tuple[Any, bool]:
+    """B with a sample dimension, and whether it lacked one, being a single row or map."""
+    row_dim, dims = (labels.row_dim, labels.column_dims) if labels else ("row", ())
+    if is_instance(B, "xarray", "Dataset") or is_instance(B, "xarray", "DataArray"):
+        array = B.get(labels and labels.layer, B) if is_instance(B, "xarray", "Dataset") else B
+        own = set(map(str, array.dims))
+        single = row_dim not in own and (len(own) == 1 or own == set(dims))
+        return (array.expand_dims(row_dim), True) if single else (B, False)
+    if is_instance(B, "pandas", "Series"):
+        return B.to_frame().T.infer_objects(), True
+    B = as_array(B) if isinstance(B, list | tuple) else B
+    table = isinstance(B, Source) or hasattr(B, "columns") or hasattr(B, "obs")
+    shape = () if table else getattr(B, "shape", None) or ()
+    if len(shape) == 1 or (labels and shape == labels.column_shape and shape != (1, width)):
+        return (B if is_instance(B, "dask.array", "Array") else read_whole(B)).reshape(1, -1), True
+    return B, False

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, UnsafeCodecError
 from .._storage.location import Location
 from .base import Source
-from .labels import Coordinate, Labels
+from .labels import Coordinate, Labels, plain
 from .request import Opened, listed
-from .tree import Node, open_tree, text
+from .tree import Node, open_tree, text, warn_unnamed
 
 
 def is_anndata(group: Node) -> bool:
@@ -68,13 +67,15 @@ def _raw(root: Node) -> tuple[Node, str] | None:
 def labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened:
     coordinates = {}
     for dim, name, size in ("obs", "obs", source.shape[0]), ("var", var, source.shape[1]):
-        with suppress(InputError):  # names in an encoding that Zarr no longer reads do not spoil the matrix
-            table = root.get(name)
-            found = table and _column(table, None)
-            if found and found[0].raw.shape == (size,):
-                coordinates[dim] = Coordinate((dim,), found[0].labels(dim == "obs", found[1]))
+        try:
+            if (table := root.get(name)) is not None:
+                coordinates[dim] = Coordinate((dim,), _column(table, None, size, lazily=dim == "obs"))
+        except UnsafeCodecError:
+            raise
+        except InputError as error:  # names in an encoding that Zarr no longer reads do not spoil the matrix
+            warn_unnamed(root.location / name, error)
     labels = Labels("obs", ("var",), source.shape[1:], coordinates, layer)
-    return Opened.of(source, labels, partial(_annotation, root.location, var))
+    return Opened.of(source, labels, partial(_annotation, root.location, var, source.shape[1]))
 
 
 def _names(table: Node) -> list[str]:
@@ -83,23 +84,79 @@ def _names(table: Node) -> list[str]:
     return [text(name) for name in table.attrs.get("column-order", ())]
 
 
-def _column(table: Node, name: str | None) -> tuple[Node, str | None] | None:
-    """The array that holds a column, or the index, and its field if that array holds records."""
+def _column(table: Node, name: str | None, size: int, lazily: bool = False) -> Callable[[], Any]:
+    """A function that gives a column's values, or the index as labels."""
     if table.is_array:
-        name = name or next(iter(_names(table)), None)
-        return (table, name) if name in _names(table) else None
-    node = table.get(name or text(table.attrs.get("_index", "_index")))
-    if node is not None and not node.is_array:
-        node = node.get("values")  # a nullable column
-    return None if node is None else (node, None)
+        return _array(table, size).labels(lazily, name or next(iter(_names(table)), None))
+    key = name or text(table.attrs.get("_index", "_index"))
+    values = _values(table, key, size, lazily)
+    return values if name or lazily else partial(_plain, values)
 
 
-def _annotation(location: Location, var: str, name: str) -> np.ndarray:
+def _values(group: Node, name: str, size: int | None, lazily: bool) -> Any:
+    """Likewise for an array, a categorical or a nullable array."""
+    node = group.get(name)
+    if node is None:
+        raise InputError(f"{group.location} has no {name!r}; write it again")
+    if node.is_array:
+        values = _array(node, size).labels(lazily)
+        if "categories" not in node.attrs:
+            return values
+        return partial(_categorical, values, _values(group, f"__categories/{name}", None, False))
+    if node.get("codes") is not None:
+        codes, categories = _values(node, "codes", size, lazily), _values(node, "categories", None, False)
+        return partial(_categorical, codes, categories)
+    values = _values(node, "values", size, lazily)
+    return (
+        values
+        if node.get("mask") is None
+        else partial(_nullable, values, _values(node, "mask", size, lazily))
+    )
+
+
+def _array(node: Node, size: int | None) -> Node:
+    if node.raw.ndim != 1 or size not in (None, node.raw.shape[0]):
+        raise InputError(f"{node.location} has shape {node.raw.shape}, unlike the matrix; write it again")
+    return node
+
+
+def _plain(values: Callable[[], Any]) -> np.ndarray:
+    return plain(values())
+
+
+def _categorical(codes: Callable[[], Any], categories: Callable[[], Any]) -> Any:
+    return _blockwise(partial(_look_up, np.append(categories().astype(object), np.nan)), codes())
+
+
+def _look_up(categories: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    if codes.dtype.kind not in "iu" or ((codes < -1) | (codes >= len(categories) - 1)).any():
+        raise InputError("a categorical in obs or var has codes without a category; write it again")
+    return np.asarray(categories[codes])
+
+
+def _nullable(values: Callable[[], Any], mask: Callable[[], Any]) -> Any:
+    return _blockwise(_mark_unknown, values(), mask())
+
+
+def _mark_unknown(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.where(mask, "<NA>", values.astype(object)) if mask.any() else values
+
+
+def _blockwise(function: Callable[..., np.ndarray], first: Any, *others: Any) -> Any:
+    """Lazy arrays are row names, and become text."""
+    if isinstance(first, np.ndarray):
+        return function(first, *others)
+    others, meta = tuple(other.rechunk(first.chunks) for other in others), np.empty(0, object)
+    return first.map_blocks(function, *others, meta=meta).map_blocks(_as_text, meta=meta)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    return plain(values.astype(object))
+
+
+def _annotation(location: Location, var: str, size: int, name: str) -> np.ndarray:
     with open_tree(location) as root:
         table = root.get(var)
         if table is None or name not in _names(table):
             raise no_such_annotation(name, _names(table) if table else ())
-        found, unknown = _column(table, name), table.get(f"{name}/mask")
-        if found is None or (unknown is not None and unknown.labels(False)().any()):
-            raise InputError(f"{name!r} does not hold only True and False; give the name of a mask")
-        return np.asarray(found[0].labels(False, found[1])())
+        return np.asarray(_column(table, name, size)())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.arrays import working_dtype
+from .array_like import Window
 from .base import Source, is_instance
 from .labels import Coordinate, Labels
 from .memory import Deferred, MemorySource, is_sparse
@@ -17,10 +18,14 @@ from .packing import Packing
 from .request import Opened, Request, unnamed_dims
 
 
-def open_array(array: Any, request: Request, packing: Packing | None = None) -> Opened:
+def open_array(
+    array: Any, request: Request, packing: Packing | None = None, dims: Sequence[str] | None = None
+) -> Opened:
+    """`dims` serves only to find a sample dimension that is asked for by name."""
+    dims = dims if isinstance(request.sample_dim, str) and request.sample_dim in (dims or ()) else None
     name = "the Dask array" if is_instance(array, "dask.array", "Array") else "the matrix"
     request.no_layer(name)
-    return unfolded(array, request.axis(name, array.shape, None), None, {}, packing)
+    return unfolded(array, request.axis(name, array.shape, dims), None, {}, packing)
 
 
 def axis_labels(
@@ -49,7 +54,7 @@ def unfolded(
     labels = axis_labels(array.shape, axis, dims, coordinates)
     if axis:
         order = (axis, *(i for i in range(array.ndim) if i != axis))
-        array = array.T if array.ndim == 2 else array.transpose(order)
+        array = array.T if array.ndim == 2 and not isinstance(array, Window) else array.transpose(order)
     shape = array.shape[0], math.prod(array.shape[1:])
 
     @cache
@@ -59,10 +64,12 @@ def unfolded(
         return made
 
     # A masked value is an error where it is read. With columns to choose, it is NaN until they are chosen.
-    return Opened(shape[1], labels, lambda columns: (source(columns is not None), None))
+    zero = packing is not None and 0 in packing.marks
+    return Opened(shape[1], labels, lambda columns: (source(columns is not None), None), None, zero)
 
 
 def _values(rows: Any, packing: Packing | None) -> np.ndarray:
+    rows = np.asanyarray(rows)
     values = np.ma.getdata(rows) if packing is None else packing.decode(np.ma.getdata(rows))
     if np.ma.is_masked(rows):
         values = np.where(rows.mask, np.nan, values)
@@ -72,7 +79,7 @@ def _values(rows: Any, packing: Packing | None) -> np.ndarray:
 def _memory_source(array: Any, shape: tuple[int, int], packing: Packing | None, unmask: bool) -> Source:
     if is_sparse(array):
         return MemorySource(array if array.ndim == 2 else array.reshape(shape))
-    if array.ndim == 2 and packing is None and not (unmask and np.ma.isMaskedArray(array)):
+    if array.ndim == 2 and packing is None and not (unmask and isinstance(array, np.ma.MaskedArray | Window)):
         return MemorySource(array)
     dtype = working_dtype(packing.dtype if packing else array.dtype)
     return MemorySource(Deferred(array, shape[1], dtype, partial(_values, packing=packing)))
@@ -86,4 +93,4 @@ def _dask_source(array: Any, shape: tuple[int, int], packing: Packing | None, un
     if packing is not None or (unmask and np.ma.isMaskedArray(meta_from_array(array))):
         dtype = working_dtype(packing.dtype if packing else array.dtype)
         array = array.map_blocks(_values, packing, meta=np.empty((0,) * array.ndim, dtype))
-    return DaskSource(array if array.ndim == 2 else array.reshape(shape))
+    return DaskSource(array if array.ndim == 2 else array.reshape(shape), unmask)

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import psutil
 
-from .._errors import InputError
+from .._errors import InputError, TooLargeError
 from .._kernels.arrays import working_dtype
 from .._kernels.blocks import Block
 from .._storage.location import Location
 
 DENSE_SLAB_BYTES = 2**23
 SPARSE_SLAB_BYTES = 2**25
+TASK_BYTES = 2**11  # what it takes merely to keep track of one piece or chunk
 _DENSE_SLAB_ROWS = 256  # fewer, and sweeping the n-row accumulators costs more than the data
 
 # Runs function(*arguments) for each tuple of arguments, on the workers.
@@ -60,6 +62,7 @@ class Source(ABC):
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
     labels: Any = None  # names of the rows and columns, for inputs that have them
     kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
+    zero_is_missing = False  # whether its fill value is 0, which is seldom meant
 
     def __init__(self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool, nnz: int | None) -> None:
         if len(shape) != 2:
@@ -139,6 +142,17 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
+def check_room(nbytes: int, what: str) -> None:
+    """Before allocating in proportion to a declared shape, which may be absurd."""
+    if nbytes < 2**26:
+        return
+    room = psutil.virtual_memory().total
+    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        room = min(room, cap - psutil.Process().memory_info().vms)
+    if nbytes > room:
+        raise TooLargeError(f"{what} would not fit in this process's memory; check the declared shape")
+
+
 def dense_slab_rows(row_bytes: int, grain: Grain) -> int:
     return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, grain.slab_limit // row_bytes))
 
@@ -148,6 +162,7 @@ def sparse_slab_bytes(grain: Grain) -> int:
 
 
 def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:
+    check_room(rows // step * TASK_BYTES, f"the tasks for {rows:,} rows")
     bounds = np.append(np.arange(0, rows, step), rows)
     return Cuts(bounds, np.diff(bounds) * row_weight)
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task
 
-from .._errors import InputError
-from .._kernels.blocks import Block, DenseBlock, SparseBlock
+from .._kernels.blocks import Block, DenseBlock, SparseBlock, checked_squared_norm
 from .base import DENSE_SLAB_BYTES, Cuts, Grain, Mapper, Reader, Source
 from .rows import ChosenRows
 from .wrapped import Wrapped, partly_missing, present
@@ -74,13 +73,7 @@ class _Pick:
             indices, indptr = rows.indices.astype(np.int32, copy=False), rows.indptr.astype(np.int64)
             picked = SparseBlock(block.start, rows.data, indices, indptr, len(self.columns))
         # Found later, a NaN would be reported by its place in the selection.
-        if not (finite := np.isfinite(picked.values)).all():
-            entry = int(finite.argmin())
-            row, column = picked.locate(entry)
-            raise InputError(
-                f"the matrix has {'NaN' if np.isnan(picked.values.flat[entry]) else 'infinity'} at row {row}, "
-                f"column {self.names[self.columns[column]]}; replace or drop the values that are not finite"
-            )
+        checked_squared_norm(picked, self.names[self.columns])
         yield picked
 
 

@@ -12,7 +12,18 @@ import numpy as np
 
 from .._kernels.blocks import SparseBlock, check_indptr, inconsistent, sparse_block
 from .._storage.location import Location
-from .base import Cuts, Grain, Mapper, Reader, Source, row_weights, sparse_slab_bytes, weighted_bounds
+from .base import (
+    TASK_BYTES,
+    Cuts,
+    Grain,
+    Mapper,
+    Reader,
+    Source,
+    check_room,
+    row_weights,
+    sparse_slab_bytes,
+    weighted_bounds,
+)
 from .stored import ChunkedVector, StoredArray, stored_digest
 
 _ROWS_PER_SCAN = 2**21  # indptr is cut in ranges of this many rows, so the driver never holds it whole
@@ -68,6 +79,7 @@ class CsrSource(Source):
 
     def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
         m, entry = self.shape[0], self.dtype.itemsize + 4
+        check_room(m // _ROWS_PER_SCAN * TASK_BYTES, f"the tasks for {m:,} rows")
         ranges = [
             (self.matrix, entry, grain, i, min(i + _ROWS_PER_SCAN, m)) for i in range(0, m, _ROWS_PER_SCAN)
         ]

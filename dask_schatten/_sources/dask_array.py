@@ -28,7 +28,8 @@ class DaskSource(Source):
     cacheable = False
     graph_backed = True
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, unmask: bool = False) -> None:
+        """With `unmask`, masked values read as NaN. Chunks can be masked though the array's meta is not."""
         super().__init__("the Dask array", array.shape, array.dtype, is_sparse(meta_from_array(array)), None)
         self._token, self._row_bytes = array.name, max(1, self.nbytes // self.shape[0])
         if (
@@ -37,7 +38,7 @@ class DaskSource(Source):
             and max(array.chunks[0]) * self._row_bytes > _STRIP_BYTES
         ):
             array = array.rechunk({0: max(1, _STRIP_BYTES // 4 // self._row_bytes)})
-        self.array = array
+        self.array, self._unmask = array, unmask
         self._edges = np.cumsum([0, *array.chunks[0]])
 
     @functools.cached_property
@@ -49,7 +50,7 @@ class DaskSource(Source):
         return Cuts(bounds, np.diff(bounds) * (self._row_bytes + grain.row_overhead))
 
     def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return functools.partial(_ChunkReader, self.dtype, self.shape[1], grain)
+        return functools.partial(_ChunkReader, self.dtype, self.shape[1], grain, self._unmask)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         edges, name = self._edges, self._optimised.name
@@ -73,11 +74,12 @@ class DaskSource(Source):
         return str(self._token)
 
     def transposed(self) -> Source:
-        return DaskSource(self.array.T)
+        return DaskSource(self.array.T, self._unmask)
 
 
 class _ChunkReader(Reader):
-    def __init__(self, dtype: np.dtype, columns: int, grain: Grain, *strips: list[Any]) -> None:
+    def __init__(self, dtype: np.dtype, columns: int, grain: Grain, unmask: bool, *strips: list[Any]) -> None:
+        self._unmask = unmask
         self._dtype, self._columns, self._grain, self._strips = dtype, columns, grain, strips
 
     def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
@@ -96,7 +98,10 @@ class _ChunkReader(Reader):
         for chunk in chunks:
             if working_dtype(chunk.dtype).kind == "c" and self._dtype.kind != "c":
                 raise InputError("the Dask array declares a real dtype but is complex; correct its dtype=")
-        if any(map(is_sparse, chunks)):
+        sparse = any(map(is_sparse, chunks))
+        if sparse or self._unmask:
+            chunks = [np.where(c.mask, np.nan, c.data) if np.ma.is_masked(c) else c for c in chunks]
+        if sparse:
             parts = [as_csr(chunk) if is_sparse(chunk) else sp.csr_array(chunk) for chunk in chunks]
             return CsrRows.of(parts[0] if len(parts) == 1 else sp.hstack(parts, format="csr"), 0, height)
         return chunks[0] if len(chunks) == 1 else _SideBySide(chunks, (height, self._columns))

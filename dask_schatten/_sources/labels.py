@@ -5,13 +5,14 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, require
+from .._errors import InputError, MissingExtraError, require
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 BLOCK_ROWS = 2**17  # of row labels, read or written at a time
@@ -34,6 +35,15 @@ class Coordinate:
 
     def array(self) -> Any:
         return self.values() if callable(self.values) else self.values
+
+    def show(self, place: Mapping[str, int]) -> str:
+        """The label at this position along each dimension."""
+        value = np.asarray(self.array()[tuple(slice(place[dim], place[dim] + 1) for dim in self.dims)])
+        if " since " in str(self.attrs.get("units")):
+            with suppress(MissingExtraError, ValueError):
+                time = replace(self, values=value).variable().values.flat[0]
+                return str(np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else time)
+        return str(value.flat[0]) if value.dtype.kind == "f" else f"{value.item()!r:.60}"
 
     def variable(self) -> Any:
         """As an xarray variable, with times decoded."""
@@ -71,15 +81,19 @@ class Labels:
             repr((self.row_dim, self.column_dims, self.column_shape, columns)).encode()
         ).hexdigest()
 
-    def describe(self, column: int) -> str:
-        """A column, by its labels where it has them."""
-        places = zip(self.column_dims, np.unravel_index(column, self.column_shape), strict=True)
-        return ", ".join(
-            f"{dim}={np.asarray(self.coordinates[dim].array()).tolist()[i]!r:.60}"
-            if dim in self.coordinates
-            else f"{dim}[{i}]"
-            for dim, i in places
+    def describe(self, column: int, row: int | None = None) -> str:
+        """A column or an entry, by its labels where it has them."""
+        place = {} if row is None else {self.row_dim: row}
+        place.update(
+            zip(self.column_dims, map(int, np.unravel_index(column, self.column_shape)), strict=True)
         )
+        known = {name: c for name, c in self.coordinates.items() if set(c.dims) <= set(place)}
+        parts = [
+            f"{dim}={known[dim].show(place)}" if dim in known else f"{dim}[{i}]" for dim, i in place.items()
+        ]
+        # Such as the latitudes of a curvilinear grid, whose dimensions have no labels of their own.
+        parts += [f"{name}={c.show(place)}" for name, c in known.items() if not set(c.dims) <= set(known)]
+        return ", ".join(parts)
 
 
 def simple_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ class Packing:
     marks: tuple[Any, ...]
     scale: float
     offset: float
-    unsigned: bool
+    unsigned: bool  # whether _Unsigned gives the integers the other signedness than they are stored with
 
     @classmethod
     def of(cls, array: Any, name: object) -> Packing | None:
@@ -37,7 +37,7 @@ class Packing:
         scale, offset = (_numbers(attributes, key, name) for key in ("scale_factor", "add_offset"))
         if len(scale) > 1 or len(offset) > 1:
             raise InputError(f"{name} has several values for scale_factor or add_offset; unpack it first")
-        unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true", True)
+        unsigned = dtype.kind == {"true": "i", "false": "u"}.get(_word(attributes.get("_Unsigned")))
         found = tuple(mark for mark in marks if mark == mark), (scale or [1])[0], (offset or [0])[0], unsigned
         return None if found == ((), 1, 0, False) else cls(dtype, *found)
 
@@ -48,15 +48,24 @@ class Packing:
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """A new array, with NaN where a value is missing."""
-        numbers = stored.astype(f"u{stored.itemsize}") if self.unsigned else stored
+        other = f"{'u' if self.stored.kind == 'i' else 'i'}{stored.itemsize}"
+        numbers = stored.astype(other) if self.unsigned else stored
         values = numbers.astype(self.dtype)
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
         with np.errstate(over="ignore"):  # a mark may be beyond the stored type, and then matches nothing
             for mark in self.marks:
-                values[(numbers if self.unsigned and mark >= 0 else stored) == mark] = np.nan
+                values[stored == mark] = np.nan
+                if self.unsigned:  # a mark may be written with either signedness
+                    values[numbers == mark] = np.nan
         return values
+
+
+def _word(value: Any) -> str:
+    """Text, bytes or a boolean, alone or in an array of one, in lower case."""
+    (item,) = np.ravel(value).tolist() if np.size(value) == 1 else [""]
+    return (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip().lower()
 
 
 def _numbers(attributes: Mapping[str, Any], key: str, name: object) -> list[Any]:

@@ -72,6 +72,7 @@ class Opened:
     # column of the input each of its own is (None if they are the same).
     holding: Callable[[np.ndarray | None], tuple[Source, np.ndarray | None]]
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
+    zero_is_missing: bool = False
 
     @classmethod
     def of(

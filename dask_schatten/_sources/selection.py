@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .base import Source, is_instance
+from .._errors import EntryError, InputError
+from .array_like import as_array
+from .base import Source, check_room, is_instance
 from .columns import Masked, first_row, picked
 from .labels import Coordinate, Labels, find, plain, positions
 from .request import Opened
+
+_COLUMN_BYTES = 32  # of the masks and indices that choosing takes
 
 
 def select(opened: Opened, columns: Any = None, drop_missing: bool = False) -> Source:
@@ -18,6 +23,7 @@ def select(opened: Opened, columns: Any = None, drop_missing: bool = False) -> S
     if columns is None and not drop_missing:
         source = opened.holding(None)[0]
     else:
+        check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
         kept = np.ones(opened.width, bool) if columns is None else _mask(columns, opened)
         if not kept.any():
             raise InputError("columns selects nothing; keep at least one column")
@@ -29,12 +35,32 @@ def select(opened: Opened, columns: Any = None, drop_missing: bool = False) -> S
             raise InputError(f"row 0 of {source.name} is missing throughout; drop that row first")
         if not kept.all():
             source = Masked(picked(source, np.flatnonzero(kept[names]), missing, names), kept)
-    source.labels = opened.labels
+    source.labels, source.zero_is_missing = opened.labels, opened.zero_is_missing
     return source
+
+
+@contextmanager
+def named_entries(given: Source | Opened) -> Iterator[None]:
+    """Adds what only the driver knows of the input, such as its labels, to an error about one entry."""
+    try:
+        yield
+    except EntryError as error:
+        cause, _, remedy = str(error).partition("; ")
+        if given.zero_is_missing and ("NaN" in cause or "missing" in cause):
+            remedy = (
+                "the array's fill value is 0, so its zeros are taken as missing: if they are data, write it "
+                f"without one (fill_value=None in Zarr v2, and no _FillValue); otherwise {remedy}"
+            )
+        if given.labels is not None:
+            row, column = error.place
+            with suppress(Exception):  # labels that cannot be read must not hide the cause
+                cause += f" ({given.labels.describe(column, row)})"
+        raise InputError(f"{cause}; {remedy}") from None
 
 
 def aligned(opened: Opened, labels: Labels | None, width: int, kept: np.ndarray | None) -> Source:
     """The columns that an earlier matrix of this width and labels kept, in its order."""
+    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
     if labels is not None and opened.labels is not None:
         where = positions(labels, opened.labels, "the new data")
     elif opened.width == width:
@@ -69,12 +95,15 @@ def reopened(source: Source) -> Opened:
             )
         return source.narrowed(), np.flatnonzero(source.kept)
 
-    return Opened(source.shape[1], source.labels, holding)
+    return Opened(source.shape[1], source.labels, holding, None, source.zero_is_missing)
 
 
 def _mask(columns: Any, opened: Opened) -> np.ndarray:
     n, labels = opened.width, opened.labels
-    chosen = np.asarray(_annotation(columns, opened) if isinstance(columns, str) else columns)
+    chosen = as_array(_annotation(columns, opened) if isinstance(columns, str) else columns)
+    if np.ma.is_masked(chosen):
+        raise InputError("columns has masked values; fill them first")
+    chosen = np.asarray(chosen)
     if chosen.dtype == object and chosen.size and all(isinstance(x, bool | np.bool_) for x in chosen.flat):
         chosen = chosen.astype(bool)
     if chosen.dtype == bool:

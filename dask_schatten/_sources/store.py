@@ -28,9 +28,10 @@ from .hdf5 import is_hdf5
 from .labels import Coordinate, simple_attributes, time_attributes
 from .packing import PACKING_ATTRIBUTES, Packing
 from .request import Opened, Request, listed
-from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text
+from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, warn_unnamed
 
 MATRIX_FORMAT = 1
+_RESULT_DIMS = ("row", "component"), ("column", "component"), ("component",)
 _CONVERT = "run 'dask-schatten convert' on it first"
 
 
@@ -51,7 +52,7 @@ def open_store(location: Location, request: Request) -> Opened:
 
 
 def _open(node: Node, request: Request) -> Opened:
-    request = replace(request, strict=_written_by_us(node) or request.strict)
+    request = replace(request, strict=written_by_us(node) or request.strict)
     if node.is_array or sparse_layout(node.attrs):
         request.no_layer(node.location)
         return _inside_anndata(node, request) or _matrix(node, request)
@@ -85,6 +86,7 @@ def _candidates(group: Node) -> list[str]:
 
 
 def _source(node: Node, strict: bool) -> Source:
+    strict = strict or _marked(node.attrs, node.location)
     if node.is_array:
         if node.raw.ndim != 2:
             raise InputError(f"{node.location} has shape {node.raw.shape}, which is not 2-D; choose a matrix")
@@ -122,7 +124,9 @@ def _matrix(node: Node, request: Request) -> Opened:
     axis = request.axis(node.location, node.raw.shape, dims)
     source = DenseSource(node.stored(request.strict, axis))
     coordinates = _coordinates(node, dims, dims[axis]) if dims else {}
-    return Opened.of(source, axis_labels(node.raw.shape, axis, dims, coordinates))
+    opened = Opened.of(source, axis_labels(node.raw.shape, axis, dims, coordinates))
+    packing = Packing.of(node.raw, node.location)
+    return replace(opened, zero_is_missing=packing is not None and 0 in packing.marks)
 
 
 def _inside_anndata(node: Node, request: Request) -> Opened | None:
@@ -161,37 +165,41 @@ def _coordinates(node: Node, dims: tuple[str, ...], row_dim: str) -> dict[str, C
         for name in [*dims, *text(node.attrs.get("coordinates", "")).split()]:
             member = group.get(name)
             own = _dims(member) if member is not None and member.is_array else None
-            if member is None or not own or member.raw.shape != tuple(sizes.get(dim) for dim in own):
+            if member is None or not own:
                 continue
-            if own == (row_dim,) or row_dim not in own:
+            if member.raw.shape != tuple(sizes.get(dim) for dim in own):
+                warn_unnamed(member.location, f"their shape is {member.raw.shape}, unlike the matrix's")
+            elif own == (row_dim,) or row_dim not in own:
                 attributes = {k: v for k, v in member.attrs.items() if k not in PACKING_ATTRIBUTES}
                 attributes = simple_attributes(attributes) | time_attributes(np.empty(0, member.raw.dtype))
                 found[name] = Coordinate(own, member.labels(lazily=own == (row_dim,)), attributes)
     return found
 
 
-def _written_by_us(node: Node) -> bool:
+def written_by_us(node: Node) -> bool:
     """Our stores hold every chunk, so in them a missing one is always an error."""
-    mark = node.attrs.get(MARK)
+    if _marked(node.attrs, node.location):
+        return True
+    if node.is_array and _dims(node) in _RESULT_DIMS and (above := parent_of(node.location)) is not None:
+        with suppress(MissingPathError), open_tree(above[0]) as group:
+            return _marked(group.attrs, group.location)
+    return False
+
+
+def object_written_by_us(array: Any) -> bool:
+    """Likewise for an open Zarr array that has no location."""
+    if getattr(array.metadata, "dimension_names", None) in _RESULT_DIMS:
+        if not array.path:
+            return True  # the group that would tell is out of reach
+        with suppress(FileNotFoundError):
+            array = zarr.open_group(array.store, path=array.path.rpartition("/")[0], mode="r")
+    return _marked(array.attrs, "the Zarr array")
+
+
+def _marked(attributes: Any, where: object) -> bool:
+    mark = attributes.get(MARK)
     if not isinstance(mark, dict):
         return False
     if mark.get("kind") == "matrix" and mark.get("format_version") != MATRIX_FORMAT:
-        raise InputError(
-            f"{node.location} has format version {mark.get('format_version')}; upgrade dask-schatten"
-        )
+        raise InputError(f"{where} has format version {mark.get('format_version')}; upgrade dask-schatten")
     return True
-
-
-def location_of(node: Any) -> Location | None:
-    """Where an open Zarr array or group lives, if another process could reopen it there."""
-    store, storage = node.store, zarr.storage
-    if isinstance(store, storage.LocalStore):
-        return Location.of(store.root) / node.path
-    if isinstance(store, storage.ZipStore) and store.read_only and str(store.path).endswith(".zip"):
-        return Location.of(store.path) / node.path
-    if isinstance(store, storage.FsspecStore):
-        options = {key: value for key, value in store.fs.storage_options.items() if key != "asynchronous"}
-        url = store.fs.unstrip_protocol(store.path)
-        if url.startswith(("s3", "gs", "gcs", "abfs", "az", "http")):
-            return Location.of(url, options) / node.path
-    return None

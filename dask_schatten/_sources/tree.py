@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ import numpy as np
 from .._errors import MissingPathError
 from .._storage.location import Location
 from .._storage.nodes import open_node
+from .base import TASK_BYTES, check_room
 from .hdf5 import hdf5_array, is_hdf5, open_hdf5
 from .labels import BLOCK_ROWS, plain
 from .packing import Packing
@@ -92,9 +94,20 @@ class Node:
     def labels(self, lazily: bool, field: str | None = None) -> Any:
         """A function that gives this array as plain labels: a NumPy array, or `lazily` a 1-D Dask array."""
         array = self.stored(strict=False)
-        return (
-            partial(_lazy_labels, array, field) if lazily else partial(_labels, array, field, self.raw.shape)
-        )
+        if lazily:
+            return partial(_lazy_labels, array, field)
+        size = math.prod(array.shape)
+        chunks = 0 if self.hdf5 else size // max(1, math.prod(array.chunks))
+        nbytes = size * (16 if array.dtype.kind in "biuf" else 64) + chunks * TASK_BYTES
+        return partial(_labels, array, field, self.raw.shape, nbytes)
+
+
+def warn_unnamed(location: Location, cause: object) -> None:
+    warnings.warn(
+        f"the labels at {location} are left out, so matching is by position: {cause}",
+        UserWarning,
+        stacklevel=2,
+    )
 
 
 def _label_rows(array: StoredArray, field: str | None, start: int, stop: int) -> np.ndarray:
@@ -103,7 +116,8 @@ def _label_rows(array: StoredArray, field: str | None, start: int, stop: int) ->
     return plain(values if field is None else values[field])
 
 
-def _labels(array: StoredArray, field: str | None, shape: tuple[int, ...]) -> np.ndarray:
+def _labels(array: StoredArray, field: str | None, shape: tuple[int, ...], nbytes: int) -> np.ndarray:
+    check_room(nbytes, f"the labels at {array.location}")
     return _label_rows(array, field, 0, shape[0]).reshape(shape)
 
 
@@ -113,6 +127,7 @@ def _lazy_labels(array: StoredArray, field: str | None) -> Any:
 
     m, name = array.shape[0], f"schatten-labels-{uuid.uuid4().hex}"
     step = math.ceil(BLOCK_ROWS / array.chunks[0]) * array.chunks[0]
+    check_room(m // step * TASK_BYTES, f"the labels at {array.location}")
     spans = [(start, min(start + step, m)) for start in range(0, m, step)]
     graph = {(name, i): Task((name, i), _label_rows, array, field, *span) for i, span in enumerate(spans)}
     meta = plain(np.empty(0, array.dtype if field is None else array.dtype[field]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import EntryError
 from .._storage.location import Location
 from .base import Grain, Source
 
@@ -50,8 +50,8 @@ class Wrapped(Source):
         return self.inner.fingerprint() + self._digest
 
 
-def partly_missing(row: int, column: int) -> InputError:
-    return InputError(
+def partly_missing(row: int, column: int) -> EntryError:
+    return EntryError(
         f"column {column} is missing in row 0 but not in row {row}; "
         "only columns missing throughout are dropped, so fill the gaps first"
     )

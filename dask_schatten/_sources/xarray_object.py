@@ -38,7 +38,8 @@ def open_data_array(array: Any, request: Request) -> Opened:
         height = height if isinstance(height, int) else 1
         rows = max(1, _CHUNK_BYTES * array.shape[axis] // array.nbytes // height) * height
         variable = array.chunk(dict.fromkeys(array.dims, -1) | {array.dims[axis]: rows}).variable
-    return unfolded(variable.data, axis, dims, coordinates_of(array, dims[axis]), Packing.of(array, name))
+    opened = unfolded(variable.data, axis, dims, coordinates_of(array, dims[axis]), Packing.of(array, name))
+    return replace(opened, zero_is_missing=True) if array.encoding.get("_FillValue") == 0 else opened
 
 
 def coordinates_of(array: Any, row_dim: str) -> dict[str, Coordinate]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.storage import WrapperStore
+from zarr.storage import StorePath, WrapperStore
 
 from .._errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
 from .location import Location
@@ -53,6 +53,13 @@ class _StrictStore(WrapperStore):  # type: ignore[type-arg]
         if self.sharded is not None and (hole := _hole(self.sharded, key, byte_range, value)) is not None:
             raise missing_chunk(f"{hole} in shard {key} of {self.shown}")
         return value
+
+
+def strictly(array: Any, shown: str) -> Any:
+    """The same array, in which a missing chunk is an error."""
+    store = _StrictStore(array.store)
+    store.shown, store.sharded = shown, array if array.shards else None
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
 
 
 def _hole(array: Any, key: str, byte_range: Any, value: Any) -> tuple[int, ...] | None:
@@ -105,15 +112,10 @@ def open_node(location: Location, strict: bool = False) -> Any:
 
     def attempt() -> Any:
         store = location.store()
-        if strict:
-            store = _StrictStore(store)
-            store.shown = str(Location(location.url))
         try:
             array = zarr.open_array(store, path=location.member, mode="r")
             check_codecs(array, location)
-            if strict and array.shards:
-                store.sharded = array
-            return array
+            return strictly(array, str(Location(location.url))) if strict else array
         except (
             FileNotFoundError,
             KeyError,
