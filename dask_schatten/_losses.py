@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import math
 import numbers
 from collections.abc import Callable
@@ -132,6 +134,17 @@ def describe_loss(loss: Loss | None) -> dict[str, Any] | None:
         fields = asdict(loss)  # type: ignore[call-overload]
         return {"name": type(loss).__name__, **{name: float(value) for name, value in fields.items()}}
     return {"name": "custom", "function": str(getattr(loss, "__name__", type(loss).__name__))}
+
+
+def loss_digest(loss: Loss | None) -> str | None:
+    """Tells apart a user's functions, whatever their names, by ten digits of their values on a grid."""
+    if loss is None or type(loss) in _NAMED.values():
+        return None
+    digest = hashlib.sha256()
+    for x in np.zeros(1), *(np.linspace(1, 10, 37)[:-1] * 10.0**power for power in range(-140, 140)):
+        with contextlib.suppress(Exception):  # it need not be defined far from A's singular values
+            digest.update(" ".join(f"{y:.9e}" for y in _evaluate(loss, x)).encode())
+    return digest.hexdigest()
 
 
 def named_loss(description: dict[str, Any]) -> Loss | None:

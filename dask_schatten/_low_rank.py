@@ -105,9 +105,15 @@ def low_rank(
         result, complaint = _run(job, source, backend, watcher, None)
     else:
         from ._output.opening import open_result
+        from ._output.sameness import Identity
         from ._output.workspace import Workspace, output_location
 
-        workspace = Workspace(output_location(out, storage_options), _request(job, source), overwrite, resume)
+        def read_checksum() -> np.ndarray:
+            with running(job.source, choose_backend(client), job.layout, watcher, checksum=True) as runner:
+                return runner.read_checksum()
+
+        identity = Identity(_request(job, source), source, loss, client, read_checksum)
+        workspace = Workspace(output_location(out, storage_options), identity, overwrite, resume)
         with workspace.claimed():
             watcher.listen(workspace.note)
             complaint = None if workspace.already_done else _run(job, source, backend, watcher, workspace)[1]
@@ -169,7 +175,7 @@ def _run(
                 labels,
                 lambda graph, keys: backend.run([(graph, keys)], {}, set(keys), lambda _: None),
             )
-    format.finish(workspace.staged, result, writer, workspace.request)
+    format.finish(workspace.staged, result, writer, workspace.evidence)
     workspace.publish()
     return result, complaint
 

@@ -136,6 +136,7 @@ def start(A: Any, client: Any, options: dict[str, Any], strict: bool = False) ->
     objects = _stored(A, options["storage_options"]), options.pop("loss", None)
     try:
         job = {"objects": cloudpickle.dumps(objects), "options": options, "strict": strict}
+        job["path"] = objects[0] if isinstance(objects[0], str) else None
         sealed = host.Sealed(cloudpickle.dumps(job | {"settings": dask.config.get("schatten", {})}))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(f"the job cannot be sent to the cluster ({error}); give plain values") from None

@@ -3,10 +3,12 @@
 import json
 import warnings
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray
 import zarr
+from dask import delayed
 from matrices import power_law, store_dense
 from oracle import assert_same_factors
 
@@ -106,3 +108,81 @@ def test_overwrite_deletes_only_our_results(out, tmp_path):
         with pytest.raises(FileExistsError, match="never overwritten"):
             ds.low_rank(path, 2, out=target, overwrite=True)
     assert sorted(tmp_path.rglob("*")) == before
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Y/c/0/mine", "Y/c/7/0", "labels/zarr.json", "scale/zarr.json", "internal/mine/zarr.json", "Z/link"],
+)
+@pytest.mark.parametrize("resume", [False, True])
+def test_a_foreign_file_at_any_depth_is_refused_before_any_work(out, name, resume):
+    (out / name).parent.mkdir(exist_ok=True)
+    (out / name).symlink_to(out / "Y") if "link" in name else (out / name).write_text("{}")
+    with pytest.raises(FileExistsError, match="never overwritten"):
+        ds.low_rank(A, 2, out=out, overwrite=True, resume=resume, progress=lambda *_: pytest.fail("it ran"))
+    assert (out / name).exists()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "run-notes.txt",
+        "job.json",
+        "locked",
+        "passes-xxx/mine.txt",
+        f"passes-{'0' * 16}/1-mine.npz",
+        "lock/mine",
+    ],
+)
+def test_a_foreign_file_in_the_work_folder_is_refused(tmp_path, name):
+    file = tmp_path / "out.partial" / name
+    file.parent.mkdir(parents=True)
+    file.write_text("mine")
+    with pytest.raises(FileExistsError, match="not ours"):
+        ds.low_rank(A, 2, out=tmp_path / "out", overwrite=True)
+    assert file.read_text() == "mine"
+
+
+def test_files_put_in_the_work_folder_during_the_job_stay(tmp_path):
+    work = tmp_path / "out.partial"
+
+    def drop(stage, done, total):
+        for folder in [work, *work.glob("passes-*")]:
+            (folder / "mine.txt").write_text("mine")
+
+    ds.low_rank(A, 2, out=tmp_path / "out", progress=drop)
+    assert [file.name for file in work.rglob("*.*")] == ["mine.txt"] * 2
+
+
+def linked(out, part):
+    (out.parent / "link").mkdir()
+    for name in "zarr.json", "c":
+        (out.parent / "link" / name).symlink_to(out / "Y" / name)
+    (out.parent / "whole").symlink_to(out / "Y")
+    return out.parent / part
+
+
+OWN = {
+    "path": lambda out: out / "Y",
+    "link": lambda out: linked(out, "whole"),
+    "linked chunks": lambda out: linked(out, "link"),
+    "zarr": lambda out: zarr.open_array(out / "Y"),
+    "dask": lambda out: 2 * da.from_zarr(str(out), "Y"),
+    "delayed": lambda out: da.from_delayed(delayed(zarr.load)(f"{out}/Z"), (A.shape[1], 4), float),
+    "result": lambda out: ds.open_result(out).Y,
+    "frame": lambda out: ds.open_result(out).Y.to_dask_dataframe(),
+    "xarray": lambda out: xarray.open_zarr(out).Y,
+    "lazy xarray": lambda out: xarray.open_zarr(out, chunks=None).Y,
+    "columns": lambda out: ds.open_matrix(out / "Y", columns=[0, 1, 2]),
+    "memmap": lambda out: np.asarray(np.memmap(out / "Y/c/0/0", np.uint8, "r", shape=(20, 5))),
+}
+
+
+@pytest.mark.parametrize("kind", OWN)
+def test_a_job_never_replaces_its_own_input(out, kind):
+    own = OWN[kind](out)
+    with pytest.raises(FileExistsError, match="the input is read from"):
+        ds.low_rank(own, 2, out=out, overwrite=True)
+    assert ds.open_result(out).k == 4
+    for _ in range(2):
+        ds.low_rank(own, 2, out=f"{out}2", overwrite=True)

@@ -40,12 +40,16 @@ def approximate(source: str, out: str, as_json: bool, detach: bool, **options: A
         return
     from .._arguments import pose
     from .._low_rank import low_rank
+    from .._output.guards import check_apart
     from .._output.workspace import check_free, output_location
+    from .._storage.location import Location
 
     problem = take(options, PROBLEM_OPTIONS)
     running = take(options, ("overwrite", "resume", "progress", "storage_options"))
     # Mistakes are reported before a file is converted or a cluster is started.
-    check_free(output_location(out, options["storage_options"]), options["overwrite"], options["resume"])
+    target = output_location(out, options["storage_options"])
+    check_apart(Location.of(source), target)
+    check_free(target, options["overwrite"], options["resume"])
     with opened(source, options, beside=out) as A:
         pose(A, problem)
         with connected(**take(options, CLUSTER_OPTIONS)) as client:

@@ -23,6 +23,7 @@ import dask.config
 from .._errors import ConvergenceWarning, SchattenError
 from .._low_rank import low_rank
 from .._output import status
+from .._output.guards import check_apart
 from .._output.workspace import check_free, output_location
 from .._passes.cluster import connect
 from .._sources import open_source
@@ -82,6 +83,8 @@ def _drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: 
     out = output_location(options["out"], options["storage_options"])
     record = _Record(out)
     try:
+        if job["path"] is not None:
+            check_apart(Location.of(job["path"]), out)
         check_free(out, options["overwrite"], options["resume"])
         record.open()
     except SchattenError as error:

@@ -54,7 +54,7 @@ def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> ChunkW
     return ChunkWriter.create(location / "Y", shape, dtype, ("row", "component"))
 
 
-def finish(location: Location, result: Result, writer: ChunkWriter, request: dict[str, Any]) -> None:
+def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[str, Any]) -> None:
     """Add everything but Y and the labels, and then mark the store as finished."""
     writer.check_whole("Y")
     write_array(location / "Z", result.Z, ("column", "component"))
@@ -74,9 +74,7 @@ def finish(location: Location, result: Result, writer: ChunkWriter, request: dic
     for name, values in arrays.items():
         write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
     parts = {"kept": result._kept is not None, "labels": result._labels is not None}
-    _mark_complete(
-        location, {"written_by": __version__, **jsonable(result._summary()), **parts, "request": request}
-    )
+    _mark_complete(location, {"written_by": __version__, **jsonable(result._summary()), **parts, **job})
 
 
 def _mark_complete(location: Location, entries: dict[str, Any]) -> None:

@@ -12,18 +12,17 @@ from .._storage import files
 from .._storage.location import Location
 from .._storage.retry import with_retries
 from . import format
+from .guards import foreign_in_result
 
 
 def check_replaceable(out: Location, overwrite: bool) -> None:
     names = files.children(out)
     if names is None:
         return
-    ours = format.read_mark(out) is not None
-    foreign = sorted(set(names) - format.MEMBERS - {".DS_Store"} if ours else names)
+    mark = format.read_mark(out)
+    foreign = names if mark is None else foreign_in_result(out, mark)
     if foreign:
-        what = (
-            f"holds {foreign[0]!r} besides our result" if ours else "exists and is not a dask-schatten result"
-        )
+        what = f"holds {foreign!r} besides our result" if mark else "exists and is not a dask-schatten result"
         raise OutputExistsError(f"{out} {what}, so it is never overwritten; choose another path or move it")
     if not overwrite:
         raise OutputExistsError(

@@ -24,16 +24,18 @@ from typing import Any
 import locket
 
 from .._errors import InputError, MissingPathError, OutputExistsError, SchattenError
+from .._json import jsonable
 from .._storage import files
 from .._storage.location import Location
 from .._storage.retry import with_retries
 from . import format, status
+from .guards import check_apart, check_work_folder, remove_ours
 from .journal import PassJournal
 from .publish import check_replaceable, publish, set_aside
+from .sameness import Identity
 from .status import job_status, run_folder, work_folder
 
 FORMAT_VERSION = 1
-_OUR_NAMES = ("job.json", "lock", "passes-", "run-", status.DETACHED, status.STOP, ".nfs", ".DS_Store")
 
 
 def output_location(out: Any, options: Any) -> Location:
@@ -46,14 +48,9 @@ def _busy(out: Location) -> OutputExistsError:
     return OutputExistsError(f"another job is writing {out}; wait for it, choose another path{remedy}")
 
 
-def _check_folder(folder: Location) -> None:
-    if not all(name.startswith(_OUR_NAMES) for name in files.children(folder) or []):
-        raise OutputExistsError(f"{folder} is needed as a work folder but is not ours; move it")
-
-
 def check_free(out: Location, overwrite: bool, resume: bool) -> None:
     """Refuse early what `Workspace` would refuse whatever the request."""
-    _check_folder(work_folder(out))
+    check_work_folder(work_folder(out))
     job = job_status(out)
     if job is not None and status.is_running(job):
         # On a local disk the lock has the last word, as a driver on another machine may just have died.
@@ -72,32 +69,25 @@ def unpublished(out: Location) -> Location | None:
     return staged if format.is_complete(staged) else None
 
 
-def differences(before: Any, now: dict[str, Any]) -> str:
-    before = before if isinstance(before, dict) else {}
-    return ", ".join(
-        "the input has changed" if name == "input" else f"{name} was {before.get(name)}, not {value}"
-        for name, value in now.items()
-        if before.get(name) != value
-    )
-
-
 class Workspace:
-    def __init__(self, out: Location, request: dict[str, Any], overwrite: bool, resume: bool) -> None:
-        self.out, self.request, self._overwrite, self._resume = out, request, overwrite, resume
+    def __init__(self, out: Location, identity: Identity, overwrite: bool, resume: bool) -> None:
+        self.out, self._identity, self._overwrite, self._resume = out, identity, overwrite, resume
         self._folder = work_folder(out)
-        self._job = {"format_version": FORMAT_VERSION, "owner": uuid.uuid4().hex, "request": request}
+        self._asked = {"request": identity.request, "loss_digest": identity.loss_digest}
+        self._job = {"format_version": FORMAT_VERSION, "owner": uuid.uuid4().hex, **self._asked}
         self._run = run_folder(out, self._job)
         self.staged = self._run / "result"
-        self._passes = (
-            "passes-" + hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()[:16]
-        )
-        self.journal = PassJournal(
-            self._folder / self._passes, self._run / "scratch", resume, self.check_owner
-        )
+        self.journal = PassJournal(self._run / "scratch", self.check_owner)
+        self._judged: tuple[Any, str] = None, ""  # a finished result's mark, and the doubts about it
         self._claimed = False
         self.already_done = False  # resume=True found the finished result of this very request
         self._status: dict[str, Any] = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self._verdict: SchattenError | None = None  # why the job must end, as the heartbeat found
+
+    @property
+    def evidence(self) -> dict[str, Any]:
+        """What the finished result keeps, so that this job can be told from others."""
+        return self._asked | {"checksum": jsonable(self.journal.checksum)}
 
     def note(self, stage: str, done: int, total: int) -> None:
         if self._verdict is not None:
@@ -119,6 +109,7 @@ class Workspace:
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
+        check_apart(self._identity.source, self.out)
         self._check_output()  # before anything is created
         with self._locked():
             previous = self._previous_job()
@@ -129,22 +120,21 @@ class Workspace:
                 previous = None
             self._check_output()
             resumed = previous is not None and self._resume and not self.already_done
-            if (
-                previous is not None
-                and resumed
-                and (changed := differences(previous.get("request"), self.request))
-            ):
-                raise InputError(
-                    f"cannot resume the job at {self.out}: {changed}; repeat its parameters and input, "
-                    "or start afresh without resume"
-                )
+            if previous is not None and resumed:
+                if changed := self._identity.differences(previous):
+                    raise InputError(
+                        f"cannot resume the job at {self.out}: {changed}; repeat its parameters and input, "
+                        "or start afresh without resume"
+                    )
+                self._job["request"] = previous["request"]  # it names the passes; a graph's name may differ
+            request = json.dumps(self._job["request"], sort_keys=True)
+            passes = f"passes-{hashlib.sha256(request.encode()).hexdigest()[:16]}"
+            self.journal.open(self._folder / passes, resumed, self._identity.listed)
             try:
                 self._report()  # first, so that the new owner is never seen without a status
                 files.write_json(self._folder / "job.json", self._job)
                 self._claimed = True
-                self._clear(
-                    {"job.json", "lock", self._run.member, self._passes if resumed else ""}, owned=True
-                )
+                self._clear({"job.json", "lock", self._run.member, passes if resumed else ""}, owned=True)
                 if self.out.local:
                     scratch = self.journal.scratch
                     with_retries(lambda: os.makedirs(scratch.path, exist_ok=True), "create", scratch)
@@ -161,18 +151,21 @@ class Workspace:
                 self._discard()
 
     def _check_output(self) -> None:
+        check_work_folder(self._folder)
         mark = format.read_mark(self.out) or {}
+        self.already_done = False
         if self._resume and mark.get("complete"):
-            changed = differences(mark.get("request"), self.request)
-            self.already_done = not changed
-            if changed and not self._overwrite:
+            if mark != self._judged[0]:
+                self._judged = mark, self._identity.doubts(self.out, mark)
+            doubts = self._judged[1]
+            self.already_done = not doubts
+            if doubts and not self._overwrite:
                 raise OutputExistsError(
-                    f"{self.out} holds the result of another job ({changed}); choose another path, "
+                    f"{self.out} holds the result of {doubts}; choose another path, "
                     "or pass overwrite=True (--overwrite)"
                 )
-        elif not (mark and unpublished(self.out)):
+        if not (self.already_done or (mark and unpublished(self.out))):
             check_replaceable(self.out, self._overwrite)
-        _check_folder(self._folder)
 
     def _previous_job(self) -> dict[str, Any] | None:
         job = files.read_json(self._folder / "job.json")
@@ -235,8 +228,7 @@ class Workspace:
         if owned and names:
             self.check_owner()  # after the listing, so that nothing in it is a successor's
         # The owner goes first: one without a status would be taken for a job that died.
-        for name in sorted(names, key=lambda name: name != "job.json"):
-            files.remove(self._folder / name)
+        remove_ours(self._folder, *sorted(names, key=lambda name: name != "job.json"))
 
     def _discard(self) -> None:
         self._clear(keep={"lock"}, owned=True)
@@ -244,7 +236,7 @@ class Workspace:
     def _after_failure(self, error: BaseException, resumed: bool) -> bool:
         """Keep what a resumed run can use; bad input leaves nothing. True if another job has taken over."""
         if not self._owned():
-            files.remove(self._run)
+            remove_ours(self._folder, self._run.member)
             return self._claimed
         bad_input = isinstance(error, InputError) and not isinstance(error, MissingPathError)
         awaits_publication = unpublished(self.out) is not None
@@ -252,10 +244,8 @@ class Workspace:
             self._discard()
             return False
         with contextlib.suppress(SchattenError):  # before the report, which a full disk has no room for
-            files.remove(self.journal.scratch)
-            if not awaits_publication:
-                files.remove(self.staged)
-                files.remove(set_aside(self.staged))
+            results = [] if awaits_publication else [self.staged, set_aside(self.staged)]
+            remove_ours(self._folder, *(part.member for part in (self.journal.scratch, *results)))
         stopped = isinstance(error, status.JobStopped) or not isinstance(error, Exception)
         cause = str(error) if isinstance(error, SchattenError) else type(error).__name__
         self._status.update(state="stopped" if stopped else "failed", error=cause)

@@ -12,11 +12,13 @@ from typing import Any, Protocol
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from .._kernels.sweeps import Partial, Sweep
+from .._errors import InputError
+from .._kernels.sweeps import Partial, Survey, Sweep
 from .._sources.base import Source
 from .._storage.location import Location
 from . import tasks
 from .backend import Backend, Graph
+from .checksum import agree, condensed
 from .layout import Layout, group_pieces
 from .progress import Progress
 from .tasks import Span, Ticket
@@ -27,12 +29,14 @@ SPANS_PER_GRAPH = 2048  # keeps each graph far below the size at which Dask warn
 class Journal(Protocol):
     """Keeps finished passes, so that a job can be resumed."""
 
+    checksum: np.ndarray | None  # of the matrix that the job has read so far
+
     @property
     def scratch(self) -> Location: ...
 
-    def recall(self, number: int, name: str, operand: np.ndarray) -> Partial | None: ...
+    def recall(self, number: int, name: str, sweep: Sweep) -> tuple[Partial, np.ndarray | None] | None: ...
 
-    def record(self, number: int, name: str, operand: np.ndarray, partial: Partial) -> None: ...
+    def record(self, number: int, name: str, sweep: Sweep, partial: Partial) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,10 @@ class Runner:
         self.source, self.backend, self.layout, self.progress = source, backend, layout, progress
         self.job, self.passes, self._journal = uuid.uuid4().hex, source.passes_spent, journal
         self._panel_columns = 0
+        self._checksum = journal.checksum if journal else None
+        self.unconfirmed = False  # whether the input has not been read since a pass was recalled
 
-    def start(self) -> None:
+    def start(self, checksum: bool) -> None:
         source, backend, layout = self.source, self.backend, self.layout
         locations = source.locations() + ([self._journal.scratch] if self._journal else [])
         backend.begin(self.job, layout.cache_room, locations)
@@ -66,6 +72,7 @@ class Runner:
             tuple(locations),
             limit_blas,
             layout.compile_dense,
+            checksum=checksum or source.graph_backed or self._journal is not None,
         )
         self._ticket = backend.put(ticket, "job")
         self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
@@ -137,21 +144,51 @@ class Runner:
         """
         self.passes += 1
         journal = self._journal if replayable else None
-        if journal and (partial := journal.recall(self.passes, name, sweep.operand())) is not None:
-            return partial, None
+        if journal and (recalled := journal.recall(self.passes, name, sweep)) is not None:
+            self._hold(recalled[1])
+            self.unconfirmed = True
+            return recalled[0], None
+        cache = not likely_last or not all(location.local for location in self.source.locations())
         # The dashboard cuts a name at the first word, other than its very first, that has a digit.
         label = f"schatten_pass{self.passes}-{name}"
+        partial, panel = self._read(sweep, label, f"pass {self.passes}: {name}", cache)
+        if journal:
+            journal.record(self.passes, name, sweep, partial)
+        return partial, panel
+
+    def read_checksum(self) -> np.ndarray:
+        """Read the input for its checksum alone. It does not count as a pass."""
+        self._read(Survey(), "schatten-check", "checking the input", cache=False)
+        assert self._checksum is not None
+        return self._checksum
+
+    def _hold(self, checksum: np.ndarray | None) -> None:
+        """Every pass must have read the matrix that the first one did."""
+        if self._checksum is None:
+            self._checksum = checksum
+            if self._journal:
+                self._journal.checksum = checksum
+        elif checksum is not None and not agree(self._checksum, checksum, self.source):
+            if self.unconfirmed:
+                raise InputError(
+                    "cannot resume the job: the input has changed; restore it, or start afresh without resume"
+                )
+            remedy = ", or call .persist() on it if it is random" * self.source.graph_backed
+            raise InputError(
+                f"{self.source.name} changed between two passes; run again while nothing writes to it{remedy}"
+            )
+
+    def _read(self, sweep: Sweep, label: str, stage: str, cache: bool) -> tuple[Partial, Panel]:
         operand = self.share(sweep, "operand")
-        cache = not likely_last or not all(location.local for location in self.source.locations())
         graphs, homes, panels, roots = self._graphs(label, operand, cache)
-        with self.progress.stage(f"pass {self.passes}: {name}", len(panels)) as report:
+        with self.progress.stage(stage, len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)
         folded = self._finish(label, sweep, operand, [handles.pop(key) for key in roots])
         if self.homes:
             alive = self.backend.addresses()
             self.homes = {start: home for start, home in folded.homes.items() if home in alive}
-        if journal:
-            journal.record(self.passes, name, sweep.operand(), folded.partial)
+        self._hold(None if folded.sums is None else condensed(folded.sums))
+        self.unconfirmed = False
         return folded.partial, Panel([handles[key] for key in panels])
 
     def _graphs(
@@ -224,12 +261,20 @@ def batched(graph: Graph) -> list[tuple[Graph, list[Any]]]:
 
 @contextmanager
 def running(
-    source: Source, backend: Backend, layout: Layout, progress: Progress, journal: Journal | None = None
+    source: Source,
+    backend: Backend,
+    layout: Layout,
+    progress: Progress,
+    journal: Journal | None = None,
+    checksum: bool = False,
 ) -> Iterator[Runner]:
+    """A checksum is kept if asked for, and always for a Dask graph or a job with a journal."""
     runner, failed = Runner(source, backend, layout, progress, journal), True
     try:
-        runner.start()
+        runner.start(checksum)
         yield runner
+        if runner.unconfirmed:
+            runner.read_checksum()
         failed = False
     finally:
         backend.end(failed)

@@ -15,12 +15,13 @@ from dask.sizeof import sizeof
 
 from .._errors import ClusterError, MissingPathError, StorageError
 from .._kernels.blocks import Block, Rows
-from .._kernels.sweeps import Partial, Sweep
+from .._kernels.sweeps import Partial, Sweep, total
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
 from .._storage.files import read_bytes, write_bytes
 from .._storage.location import Location
 from .._version import __version__
+from .checksum import no_sums, summed
 from .shelf import Cancelled, check_wanted, find_shelf, running
 
 
@@ -36,6 +37,7 @@ class Ticket:
     limit_blas: bool
     compile_dense: bool = False
     version: str = field(default=__version__)
+    checksum: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,14 @@ class Span:
 
 @dataclass(frozen=True)
 class Folded:
-    """A partial result, and where the spans in it were read."""
+    """A partial result, where the spans in it were read, and their share of the checksum if one is kept."""
 
     partial: Partial
     homes: dict[int, str]
+    sums: np.ndarray | None = None
 
     def __sizeof__(self) -> int:
-        return int(sizeof(self.partial))
+        return int(sizeof(self.partial) + sizeof(self.sums))
 
 
 @dataclass(frozen=True)
@@ -153,8 +156,9 @@ def visit(
         ):
             compiled, alone = _compiles_dense(ticket), not ticket.limit_blas
             rows = Rows(span.start, span.stop, ticket.columns, ticket.dtype, compiled, alone)
-            partial, panel = sweep.fold(blocks, rows)
-            folded = Folded(partial, {span.start: _worker_address()})
+            sums = no_sums(ticket.columns, ticket.dtype) if ticket.checksum else None
+            partial, panel = sweep.fold(blocks if sums is None else summed(blocks, sums), rows)
+            folded = Folded(partial, {span.start: _worker_address()}, sums)
             if panel is None or scratch is None:
                 return folded, panel
             location = scratch / str(span.start)
@@ -182,7 +186,9 @@ def read_runs(ticket: Ticket, runs: Sequence[range], *inputs: Any) -> np.ndarray
 
 def merge(sweep: Sweep, *parts: Folded, last: bool = False) -> Folded:
     homes = {start: home for part in parts for start, home in part.homes.items()}
-    return Folded((sweep.finish if last else sweep.merge)([part.partial for part in parts]), homes)
+    partial = (sweep.finish if last else sweep.merge)([part.partial for part in parts])
+    sums = [part.sums for part in parts if part.sums is not None]
+    return Folded(partial, homes, total(sums) if sums else None)
 
 
 @dataclass(frozen=True)

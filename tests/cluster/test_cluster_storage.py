@@ -6,6 +6,7 @@ import resource
 import subprocess
 import traceback
 
+import dask.array as da
 import dask.config
 import numpy as np
 import psutil
@@ -267,3 +268,16 @@ def test_a_disk_that_fills(small_disk, rig, processes, tall):
     with pytest.raises(StorageError, match="No space left on device"):
         ds.low_rank(tall, 3, out=out, overwrite=True)
     assert contents(out) == earlier
+
+
+def test_only_our_objects_are_deleted(s3, bucket, A, earlier):
+    out = f"{bucket}/out.zarr"
+    for own in f"{out}/Y", ds.open_result(out).Y, da.from_zarr(f"{out}/Y"):
+        with pytest.raises(FileExistsError, match="the input is read from"):
+            ds.low_rank(own, 1, out=out, overwrite=True)
+    for name in f"{out}/Y/c/0/mine", f"{out}.partial/run-notes.txt":
+        s3.fs.pipe_file(name, b"mine")
+        with pytest.raises(FileExistsError, match="never overwritten|not ours"):
+            ds.low_rank(A, **JOB, out=out, overwrite=True)
+        s3.fs.rm_file(name)
+    assert_same_factors(ds.open_result(out), earlier)
