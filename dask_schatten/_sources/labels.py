@@ -49,6 +49,8 @@ class Coordinate:
         """As an xarray variable, with times decoded."""
         xr = require("xarray", "xarray", "Decoding labels")
         holder = xr.Dataset({"\0": (self.dims, self.array(), dict(self.attrs))})
+        if holder["\0"].dtype == object:  # text, of which decoding would read a chunk if cftime is installed
+            return holder["\0"].variable
         return xr.decode_cf(holder, decode_coords=False, concat_characters=False)["\0"].variable
 
 

@@ -5,6 +5,7 @@ import collections
 import os
 import pickle
 import shutil
+from functools import partial
 from unittest import mock
 
 import anndata
@@ -280,6 +281,15 @@ def test_a_nan_is_named_by_its_labels(tmp_path):
     with pytest.raises(ds.SchattenError) as caught:
         read(gappy.values.reshape(60, 12))
     assert pickle.loads(pickle.dumps(caught.value)).place == (32, 6)
+
+
+def test_labels_of_a_wide_matrix_and_from_workers(client):
+    table = pd.DataFrame(A[:4].copy(), list("wxyz"), NAMES)
+    table.iloc[2, 9] = np.nan
+    for function in ds.low_rank, ds.schatten_norm:
+        for X in table, ds.open_matrix(table, columns=range(3, 12)):
+            message = named(partial(function, client=client), X, 1)
+            assert "row 2, column 9 (row='y', column='i'); " in message
 
 
 def test_transform_of_one_sample():
