@@ -19,13 +19,14 @@ from ._json import jsonable
 from ._kernels.frame import Frame
 from ._kernels.threads import single_threaded_blas
 from ._losses import Loss, describe_loss
+from ._methods import precision
 from ._methods.problem import Solution
 from ._passes import tall
 from ._passes.backend import Backend, choose_backend, find_client
 from ._passes.matrix import Matrix
 from ._passes.progress import Progress
 from ._passes.runner import running
-from ._plan import Job, prepare
+from ._plan import Job, in_double, prepare
 from ._result import Result
 from ._sources import open_source
 from ._sources.base import Source
@@ -102,7 +103,7 @@ def low_rank(
     backend = choose_backend(client)
     job = prepare(source.narrowed(), options, backend.workers(), backend.remote)
     if out is None:
-        result, complaint = _run(job, source, backend, watcher, None)
+        result, complaint = _run(job, source, backend, client, watcher, None)
     else:
         from ._output.opening import open_result
         from ._output.sameness import Identity
@@ -116,7 +117,9 @@ def low_rank(
         workspace = Workspace(output_location(out, storage_options), identity, overwrite, resume)
         with workspace.claimed():
             watcher.listen(workspace.note)
-            complaint = None if workspace.already_done else _run(job, source, backend, watcher, workspace)[1]
+            complaint = (
+                None if workspace.already_done else _run(job, source, backend, client, watcher, workspace)[1]
+            )
         result = replace(open_result(out, storage_options=storage_options), loss=loss, _unknown_loss=None)
         if workspace.already_done and not result.converged:
             complaint = (
@@ -145,9 +148,28 @@ def centred_norm(source: Source, scale: bool, client: Any) -> float:
 
 
 def _run(
-    job: Job, source: Source, backend: Backend, progress: Progress, workspace: Workspace | None
+    job: Job, source: Source, backend: Backend, client: Any, progress: Progress, workspace: Workspace | None
 ) -> tuple[Result, str | None]:
     """`source` is the matrix as the user sees it; the job has only its kept columns."""
+    outcome = _attempt(job, source, backend, progress, workspace, job.source.passes_spent)
+    if isinstance(outcome[0], Job):
+        outcome = _attempt(outcome[0], source, choose_backend(client), progress, workspace, outcome[1])
+    return outcome
+
+
+def _solved(job: Job, A: Matrix) -> Solution:
+    problem, dtype = job.problem, job.source.dtype
+    if problem.dtype == dtype:
+        return precision.verified(A, problem, job.method.solve(A, problem, job.sizes))
+    tighter = replace(problem, eps=problem.eps / 2)  # the other half is for rounding the factors
+    solution = precision.verified(A, problem, job.method.solve(A, tighter, job.sizes))
+    return precision.rounded(solution, problem, dtype)
+
+
+def _attempt(
+    job: Job, source: Source, backend: Backend, progress: Progress, workspace: Workspace | None, passes: int
+) -> tuple[Any, Any]:
+    """The result and any complaint; or, if single precision is too coarse, the job to run instead and the passes."""
     labels = source.labels and source.labels.settled()
     journal = workspace.journal if workspace else None
     small = job.demand.thin or max(job.demand.driver, job.demand.driver_later) < _SMALL_SOLVE_BYTES
@@ -155,8 +177,13 @@ def _run(
         running(job.source, backend, job.layout, progress, journal) as runner,
         single_threaded_blas() if small else nullcontext(),
     ):
-        A = Matrix(runner, job.center, job.scale)
-        solution = job.method.solve(A, job.problem, job.sizes)
+        runner.passes = passes
+        A = Matrix(runner, job.center, job.scale, dtype=job.problem.dtype)
+        solution = _solved(job, A)
+        if precision.needs_double(job.problem, solution):
+            double = in_double(job, A.passes - passes, bool(workspace), backend.workers(), backend.remote)
+            if double is not None:
+                return double, A.passes
         complaint = _complaint(job, solution, A)
         if workspace is None:
             result = _result(job, A, solution, tall.persist(runner, solution.Y), complaint is None)
@@ -165,7 +192,7 @@ def _run(
         from ._output import format
         from ._output.labels import write_labels
 
-        writer = format.begin(workspace.staged, (A.shape[0], solution.Y.width), A.dtype)
+        writer = format.begin(workspace.staged, (A.shape[0], solution.Y.width), solution.Y.dtype)
         tall.write(runner, solution.Y, writer.chunk_rows, writer)
         result = _result(job, A, solution, format.lazy_Y(workspace.staged), complaint is None)
         result = _widened(result, source.kept, labels)
@@ -223,8 +250,11 @@ def _complaint(job: Job, solution: Solution, A: Matrix) -> str | None:
     if solution.limit is not None:
         single = A.dtype.itemsize // (2 if A.dtype.kind == "c" else 1) == 4
         cause = {
-            "passes": f"max_passes={problem.max_passes} was reached; raise max_passes or eps",
+            "passes": "max_passes was reached; raise max_passes or eps",
             "precision": f"{A.dtype} can do no better; {'use double precision, ' * single}lower k or raise eps",
+            "range": f"the data has components too small beside its largest values for {A.dtype}; "
+            + "raise max_passes or the memory, so that it can go on in double precision, or " * single
+            + "bring its columns and rows to like sizes, as center=True and scale=True do",
             "sizes": f'method="{job.method_name}" does not refine; raise its sizes or eps, or use method="sketch"',
         }[solution.limit]
         return f"the estimated excess is {solution.estimate:.2g}, above eps={problem.eps:g}: {cause}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from types import ModuleType
 from typing import Any
@@ -12,6 +13,7 @@ from dask.utils import format_bytes, parse_bytes
 
 from ._arguments import pose, whole_number
 from ._errors import InputError, TooLargeError
+from ._kernels.arrays import wide_dtype
 from ._methods import METHODS
 from ._methods.problem import Problem, Sizes
 from ._passes.backend import Worker, choose_backend, this_process
@@ -37,12 +39,38 @@ class Job:
 
 
 def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker], remote: bool) -> Job:
-    problem, name = pose(source, options)
+    frame = bool(options["center"]), bool(options["scale"])
+    return _laid_out(source, *pose(source, options), *frame, options["out"] is not None, workers, remote)
+
+
+def in_double(
+    job: Job, passes_used: int, stored: bool, workers: Sequence[Worker], remote: bool
+) -> Job | None:
+    """The same job in double precision; None if it lacks the passes or the memory."""
+    left, dtype = job.problem.max_passes - passes_used, wide_dtype(job.problem.dtype)
+    problem = replace(job.problem, dtype=dtype, max_passes=left, may_guess=False)
+    with suppress(InputError):
+        if left >= 2:
+            return _laid_out(
+                job.source, problem, job.method_name, job.center, job.scale, stored, workers, remote
+            )
+    return None
+
+
+def _laid_out(
+    source: Source,
+    problem: Problem,
+    name: str,
+    center: bool,
+    scale: bool,
+    stored: bool,
+    workers: Sequence[Worker],
+    remote: bool,
+) -> Job:
     method = METHODS[name]
     sizes = method.sizes(problem)
     demand = method.demand(problem, sizes)
     driver = this_process() if remote else workers[0]
-    stored = options["out"] is not None
     try:
         layout = lay_out(source, demand, workers, driver, remote, stored)
     except TooLargeError:
@@ -51,9 +79,7 @@ def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker
         problem = replace(problem, may_guess=False)  # the job may still fit without its guess
         demand = method.demand(problem, sizes)
         layout = lay_out(source, demand, workers, driver, remote, stored)
-    return Job(
-        source, problem, name, method, sizes, bool(options["center"]), bool(options["scale"]), demand, layout
-    )
+    return Job(source, problem, name, method, sizes, center, scale, demand, layout)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -21,12 +21,12 @@ from .krylov import Krylov, Ritz
 # Calibrated by benchmarks/calibration.py.
 _PROBES = 4  # the last Ritz pairs of a block are never taken as resolved
 _LUCK = 0.3  # the share of its expected overlap with a random start that a direction is assumed to have
-_CLEARANCE = 3.0  # a direction this many widths of the sketch's noise above the bulk is surely kept
 _MARGIN = 1.25
 _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative terms from emptying Q₊
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
 # S shortens a vector by more than this about once in 2,500 draws if it lies in one or two rows, else more rarely.
 SHRINKAGE = 3**0.5
+_RARELY = 3.35  # standard deviations: the same one draw in 2,500
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class ErrorModel:
     # For factors other than B's own truncation: X and Z of Y = A·X, in the same basis and inside Q.
     X: np.ndarray | None = None
     Z: np.ndarray | None = None
+    factor_precision: float = 0.0  # if the factors were rounded to less than the working precision
+    hides_values: bool = False  # whether singular values of the data as stored lie under the floor
 
     @property
     def floor(self) -> float:
@@ -55,10 +57,11 @@ class ErrorModel:
         following = float(self.values[k]) if k < len(self.values) else 0.0
         error, upper = self._spectra(k, self.rho)
         if max(following, self.rho) <= self.floor:  # the optimum is rounding; is the error too?
-            return (0.0 if error.max(initial=0) <= 8 * self.floor else math.inf), 0.0
+            return (math.inf if self.hides_values or error.max(initial=0) > 8 * self.floor else 0.0), 0.0
         if following == 0:
             return math.inf, 0.0
         slips = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
+        slips += self.factor_precision * self.values[:k]
         # No evaluation in double precision could confirm less than this.
         blur = (
             4
@@ -153,6 +156,9 @@ class Evidence:
     raw_norm: float
     rank_limit: int
     precision: float
+    mixed: bool = (
+        False  # whether the starting block is half leading directions of the sketch, half random ones
+    )
 
 
 def _outside(space: Krylov, ritz: Ritz, evidence: Evidence, sketched: np.ndarray) -> tuple[float, float, int]:
@@ -195,6 +201,8 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
     if count:
         first = l if r < min(l, space.known) else max(0, l - _PROBES)  # a block not of full rank holds it all
         x, open_ = _largest_unresolved(ritz, first, _visibility(evidence, l, typical**2 / _BULK))
+        if evidence.sketch_rows is not None:
+            x = max(x, _largest_emerging(ritz, first, open_))
         rho = math.sqrt(max(x, sure_mass / count))
         if rho and outside.size:
             # After one block Q₊ is the sketch's noise, which lies in the bulk; later it can lie anywhere.
@@ -213,12 +221,24 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
     )
 
 
+def covers_groups(W: np.ndarray) -> bool:
+    """Whether most directions in every group have the share of the starting block that `_visibility` counts on.
+
+    W, the leading left singular vectors of SA, is given as groups × rows in each × l.
+    """
+    groups, rows, l = W.shape
+    shares = np.linalg.eigvalsh(W @ W.conj().swapaxes(1, 2))[:, -l:]
+    return bool(np.median(shares, axis=1).min() >= _LUCK * l / (groups * rows))
+
+
 def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any] | None:
     """The odds with which an eigenvector of G at x lies in the starting block; None if it surely does.
 
     Against a tail of mass τ, a sketch with s rows holds it with odds of about x·s/τ. Only l of the s
-    directions are kept, and they are as good as random unless x stands clear of the `bulk` by more
-    than the sketch's eigenvalues scatter.
+    directions are kept. They hold a random share of it, which grows with its lift over the `bulk` by
+    first-order perturbation. Once the lift is more than the sketch's eigenvalues scatter, it also makes
+    one of its own, as a spike does in a sample covariance matrix (Baik, Ben Arous and Péché). S scales
+    the lift by a χ² variable with s degrees of freedom, which is taken at its unlucky end.
     """
     s, squares = evidence.sketch_rows, evidence.sketch_values**2
     if s is None:
@@ -228,11 +248,31 @@ def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any]
     noise = float(squares[l:].sum()) / (s - l)
     if not noise:
         return None
-    scatter = math.sqrt(max(float(np.sum(squares[l:] ** 2)) / (s - l) - noise**2, noise**2 / s))
-    random = _LUCK * l / s
-    return lambda x: (
-        x / noise * (random + (1 - random) * np.clip((x - bulk) / (_CLEARANCE * scatter), 0, 1) ** 2)
-    )
+    variance = max(float(np.sum(squares[l:] ** 2)) / (s - l) - noise**2, noise**2 / s)
+    kept = max(0.0, 1 - 2 / (9 * s) - _RARELY * math.sqrt(2 / (9 * s))) ** 3  # Wilson and Hilferty's quantile
+
+    def odds(x: Any) -> Any:
+        lift = np.maximum(kept * (x - bulk), 0)
+        spike = np.maximum(lift**2 - variance, 0) / (noise * lift + variance)
+        share = _LUCK * l / s * (1 + min(squares[l] - noise, 2 * variance**0.5) * lift / variance)
+        return (x / noise * share + spike) / (1 + evidence.mixed)
+
+    return odds
+
+
+def _largest_emerging(ritz: Ritz, first: int, open_: np.ndarray) -> float:
+    """The largest eigenvalue behind an unresolved Ritz pair that stands clear of the bulk, whatever S did.
+
+    A vector that is part eigenvector and part bulk, with Ritz value t and residual b, has its eigenvalue
+    at no more than t + b²/(t − μ), where μ is the Ritz value of the bulk alone. The block's last pairs show μ.
+    """
+    t, squares = ritz.rayleigh, np.linalg.norm(ritz.residuals, axis=0) ** 2
+    if first >= len(t):
+        return 0.0
+    probes = slice(first, first + _PROBES)
+    heights = t - t[probes].mean()
+    clear = open_ & (heights > math.sqrt(squares[probes].mean()))
+    return float((t[clear] + squares[clear] / heights[clear]).max(initial=0))
 
 
 def _largest_unresolved(

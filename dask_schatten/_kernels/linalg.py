@@ -57,6 +57,11 @@ def leading_left_vectors(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
 
     Where X has fewer, the columns are completed arbitrarily.
     """
+    return leading_triplets(X, count)[:2]
+
+
+def leading_triplets(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same, and then the right singular vectors that go with the left ones."""
     wide = wide_dtype(X.dtype)
     if X.shape[1] < count:
         X = np.hstack([X, np.zeros((len(X), count - X.shape[1]), X.dtype)])
@@ -66,13 +71,13 @@ def leading_left_vectors(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
     if squares[count - 1] > 1e-10 * squares[0]:
         values = np.sqrt(squares.clip(min=0))
         if not tall:
-            return np.ascontiguousarray(V), values
+            return np.ascontiguousarray(V), values, adjoint(X) @ (V / values[:count])
         U = times(X, (V / values[:count]).astype(X.dtype), np.empty((len(X), count), wide))
         orthonormal = X.dtype == wide and squares[count - 1] > 1e-2 * squares[0]
-        return U if orthonormal else thin_qr(U, out=U)[0], values
+        return U if orthonormal else thin_qr(U, out=U)[0], values, V
     # The Gram matrix has lost the small singular values to rounding.
-    U, values, _ = np.linalg.svd(X.astype(wide), full_matrices=False)
-    return np.ascontiguousarray(U[:, :count]), values
+    U, values, Vh = np.linalg.svd(X.astype(wide), full_matrices=False)
+    return np.ascontiguousarray(U[:, :count]), values, adjoint(Vh[:count])
 
 
 def fix_signs(Z: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .embeddings import Embedding
 from .frame import Frame
 from .linalg import triangle
 from .products import Products
+from .stored_rank import BalancedSketch
 from .thin import add_to
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
@@ -60,15 +61,20 @@ class Framed(Sweep):
     survey: bool
     moments: bool
     dtype: np.dtype
+    balanced: BalancedSketch | None = None  # to be made beside `inner`
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
         found = {"survey_norm": np.zeros(())} if self.survey else {}
         if self.moments:
             found["survey_moments"] = np.zeros((rows.columns, 2), wide_dtype(self.dtype))
+        if self.balanced:
+            found["survey_balanced"] = self.balanced.zeros(rows.columns, self.dtype)
 
         def prepared() -> Iterator[Block]:
             buffer = Buffer()
             for block in blocks:
+                if self.balanced:
+                    self.balanced.add(block, found["survey_balanced"])
                 block = block.astype(self.dtype)
                 if self.shift is not None:
                     block = block.shifted(self.shift, buffer)

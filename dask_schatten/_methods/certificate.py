@@ -16,6 +16,7 @@ from .._bounds.ratio import Interval, ratio_bounds
 from .._kernels.arrays import adjoint
 from .._kernels.frame import Frame
 from .._kernels.hashing import generator
+from .._kernels.stored_rank import BalancedSketch, balanced, stored_rank
 from .._passes.session import EPS, Session, WideMatrix, product_demand
 from .._sources.base import Source
 from .._sources.memory import MemorySource
@@ -24,6 +25,7 @@ from .narrow import measurements
 
 _PROBES = 16  # Gaussian starts for each ceiling
 _BASIS_ENTRIES = 2**27
+_ERROR_ROUNDINGS = 256  # epsilons, in a typical column's own units, that factors at rounding may be off by
 _EVENTS = 5  # ceilings that share the risk: two for rounding level, and three for the enclosure
 
 
@@ -83,6 +85,21 @@ def _beside_transpose(session: Session, claim: Claim) -> tuple[Source, Frame, li
     return pair, Frame(), [np.column_stack([0 * Y, ones]), np.column_stack([Y.conj(), ones])]
 
 
+def _rounding_as_stored(M: WideMatrix, claim: Claim, Z: np.ndarray) -> bool:
+    """Whether the error and the optimum, which are tiny beside ‖A‖, are so in every row and column. M is [A Y]."""
+    (m, n), frame, precision = claim.A.shape, claim.frame, float(np.finfo(claim.A.dtype).eps)
+    found = M.balanced_sketch(BalancedSketch.for_rank(claim.k, n))
+    raw = found[:n]
+    A = balanced(raw, raw if frame.mean is None else raw - np.outer(frame.mean, found[-1]))
+    product = Z.conj() @ found[n:-1]
+    product = balanced(raw, product if frame.scale is None else product * frame.scale[:, None])
+    if stored_rank(A, m, precision) > min(claim.k, stored_rank(product, m, precision)):
+        return False
+    return not A.size or bool(
+        np.linalg.norm(A - product, 2) <= _ERROR_ROUNDINGS * precision * math.sqrt(len(A))
+    )
+
+
 def exactly(session: Session, claim: Claim) -> Interval | None:
     """From both whole spectra. None if the error and the optimum are both rounding."""
     k = claim.k
@@ -98,7 +115,11 @@ def exactly(session: Session, claim: Claim) -> Interval | None:
         if clear and upper - lower <= max(1e-6, 1e-3 * (lower - 1)):
             return lower, upper
     if E.values[0] * E.unit <= limits[0] and A.values[k:].max(initial=0) * A.unit <= limits[1]:
-        return None
+        pair, frame, Z = _beside(session, claim)
+        width = BalancedSketch.for_rank(k, len(Z)).rows
+        with session.matrix(pair, product_demand(len(Z) + k, pair.dtype, width, 0, 1, side=k), frame) as M:
+            if _rounding_as_stored(M, claim, Z):
+                return None
     return lower, upper
 
 
@@ -129,7 +150,8 @@ def enclosed(session: Session, claim: Claim, risk: float, seed: int, max_passes:
         limits = [limit / unit for limit in claim.rounding_limits(math.sqrt(total) * unit)]
         if error_total - slip <= min(m, n) * limits[0] ** 2:
             starts = [gaussian(random, (n, _PROBES), dtype) for _ in limits]
-            if _only_rounding(M, Z, unit, limits, starts, risk, min(6, last - M.passes - steps - 1)):
+            spare = min(6, last - M.passes - steps - 2)
+            if _only_rounding(M, Z, unit, limits, starts, risk, spare) and _rounding_as_stored(M, claim, Z):
                 return None
 
     with session.matrix(claim.A, demand, claim.frame, dtype) as A:

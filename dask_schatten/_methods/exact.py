@@ -64,6 +64,7 @@ def spectrum(A: Matrix, k: int, spare_pass: bool) -> tuple[np.ndarray, np.ndarra
 def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     values, V = spectrum(A, problem.k, spare_pass=problem.max_passes > 2)
     problem.objective.check(A.norm)
+    A.expect_rank(values, problem.k)
     model = exact_model(np.abs(values[: min(A.shape)]), float(np.finfo(A.dtype).eps), A.raw_norm)
     values = values[values > model.floor * model.unit]
     k = problem.rank(values, A.norm)

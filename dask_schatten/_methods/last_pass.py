@@ -107,6 +107,7 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
     """The solution, and whether R was the identity. With r ≥ n it is, and then Y = A·Z."""
     k = problem.k
     Q, sketch_values = _basis(A, problem, sketched)
+    A.expect_rank(sketched.values, k)
     Z = Q[:, :k]
     R, P = embed_columns(Z, r, problem.seed)
     X = Z if R is None else R @ P

@@ -11,13 +11,18 @@ It departs from Li and Woodruff's Algorithm 1 in that S is oblivious, and R come
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
-from .._bounds.estimate import krylov_model
+import numpy as np
+
+from .._bounds.estimate import covers_groups, krylov_model
 from .._errors import InputError
 from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import GROUP, GroupedSigns, Identity
-from .._kernels.linalg import leading_left_vectors
+from .._kernels.hashing import generator
+from .._kernels.linalg import fix_signs, leading_triplets, thin_qr
+from .._kernels.thin import times
 from .._passes.guess import sketch_with_guess
 from .._passes.layout import Demand
 from .._passes.matrix import Matrix
@@ -80,6 +85,21 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     )
 
 
+def _start(sketch: np.ndarray, sizes: Sizes, seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """R, the singular values of the sketch (SA)ᴴ, and whether R had to be mixed.
+
+    Each row of A is in one group of the sketch. If the rows are nearly orthogonal, so are the groups, and
+    each leading direction comes from one group alone. A direction in any other group would be lost for good,
+    so R then takes in a random combination of all the sketch's rows too.
+    """
+    R, values, W = leading_triplets(sketch, sizes["block"])
+    whole = sizes["identity"] or not values[R.shape[1] :].any()
+    if whole or covers_groups(W.reshape(-1, GROUP, W.shape[1])):
+        return R, values, False
+    W = W * fix_signs(W) + generator(seed, "mixing").standard_normal(W.shape) / math.sqrt(len(W))
+    return thin_qr(times(sketch, W), out=R)[0], values, True
+
+
 def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     s = sizes["sketch_rows"]
     S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
@@ -89,9 +109,11 @@ def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
         return solution
     del guessed
     A.runner.forget_panels()
-    R, sketch_values = leading_left_vectors(sketch, sizes["block"])
+    R, sketch_values, mixed = _start(sketch, sizes, problem.seed)
     del sketch
+    A.expect_rank(sketch_values, problem.k)
     space, evidence = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
+    evidence = replace(evidence, mixed=mixed)
     del R
 
     # Y comes from the panels C while all of them are at hand; otherwise it takes a pass of its own.

@@ -13,6 +13,7 @@ from .._kernels import sweeps
 from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import Embedding
 from .._kernels.frame import Frame, choose_shift, mean_and_scatter
+from .._kernels.stored_rank import BalancedSketch, balanced, stored_rank
 from .._kernels.sweeps import Framed, Partial, Sweep
 from .._kernels.thin import converted
 from .runner import Panel, Runner
@@ -56,7 +57,10 @@ class Matrix:
         self.raw_norm = math.nan  # of the numbers that are multiplied, which sets the level of rounding
         self.first_raw_norm = math.nan  # that of the first pass
         self.gain = 1.0
+        self.first_pass = runner.passes + 1
         self._surveyed = False
+        self._wanted: BalancedSketch | None = None  # of the next pass
+        self._balanced: np.ndarray | None = None
         self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
 
     @property
@@ -70,8 +74,10 @@ class Matrix:
         first, frame = not self._surveyed, self.frame
         moments = first and (self.center or self.scale or frame.mean is not None or frame.scale is not None)
         shift = self.first_shift if first else frame.shift
-        framed = Framed(sweep, shift, first, moments, self.dtype)
+        framed = Framed(sweep, shift, first, moments, self.dtype, self._wanted)
         partial, panel = self.runner.sweep(framed, sweep.name, replayable, likely_last)
+        if "survey_balanced" in partial:
+            self._wanted, self._balanced = None, partial.pop("survey_balanced")
         if first:
             self._survey(partial, shift)
         return partial, panel, replace(self.frame, shift=shift)
@@ -86,8 +92,8 @@ class Matrix:
         return self._shift(mean, np.sqrt(scatter / head["rows"]))
 
     def _shift(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
-        (m, n), nnz = self.shape, self.runner.source.nnz
-        return choose_shift(mean, spread, self.dtype, n if nnz is None else math.ceil(1.1 * nnz / m))
+        (m, n), nnz, dtype = self.shape, self.runner.source.nnz, self.runner.source.dtype
+        return choose_shift(mean, spread, dtype, n if nnz is None else math.ceil(1.1 * nnz / m))
 
     def _survey(self, found: Partial, shift: np.ndarray | None) -> None:
         m, self._surveyed = self.shape[0], True
@@ -126,6 +132,31 @@ class Matrix:
     def survey(self) -> None:
         if not self._surveyed:
             self.run(sweeps.Survey())
+
+    def expect_rank(self, values: np.ndarray, k: int) -> None:
+        """If a sketch's singular values reach rounding within k + 1, the next pass also finds `stored_rank`."""
+        resolved = np.count_nonzero(values > 100 * np.finfo(self.dtype).eps * self.raw_norm)
+        if self.norm and resolved <= min(k, len(values) - 1, min(self.shape) - 1):
+            self._wanted = BalancedSketch.for_rank(k, self.shape[1])
+
+    def balanced_sketch(self, sketch: BalancedSketch) -> np.ndarray:
+        """In a pass of its own, unless one was made already."""
+        if self._balanced is None:
+            self._wanted = sketch
+            self.run(sweeps.Survey(), replayable=False)
+        assert self._balanced is not None
+        return self._balanced
+
+    def stored_rank(self, k: int, spare_pass: bool) -> int | None:
+        """How many singular values are more than the rounding of A's entries, counted at least to k + 1."""
+        if self._balanced is None and not spare_pass:
+            return None
+        found = self.balanced_sketch(BalancedSketch.for_rank(k, self.shape[1]))
+        raw = found[:-1]
+        centred = raw if self.frame.mean is None else raw - np.outer(self.frame.mean, found[-1])
+        return stored_rank(
+            balanced(raw, centred), self.shape[0], float(np.finfo(self.runner.source.dtype).eps)
+        )
 
     def sketch(self, S: Embedding) -> np.ndarray:
         """(SA)ᴴ, which is n×s."""
@@ -166,10 +197,13 @@ class Matrix:
     def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, Panel | None]:
         """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
         assert self._surveyed, "the gain comes from the first pass"
-        keep = keep and self.runner.reserve_panel(R.shape[1])
+        keep = keep and self.reserve_panel(R.shape[1])
         R = converted(R, self.dtype if self.frame.scale is None else R.dtype, self.gain)
         partial, panel, _ = self.run(sweeps.Multiply.framed(self.frame, R, self.dtype, True, keep))
         return self.unframed(partial, self.gain), panel if keep else None
+
+    def reserve_panel(self, width: int) -> bool:
+        return self.runner.reserve_panel(width * self.dtype.itemsize // self.runner.source.dtype.itemsize)
 
     def unframed(self, partial: Partial, gain: float) -> np.ndarray:
         """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
@@ -190,4 +224,4 @@ class Matrix:
             sweeps.Multiply.framed(self.frame, X, self.dtype, False, True), replayable=False
         )
         assert panel is not None
-        return Tall([panel], Mixture([None]), X.shape[1])
+        return Tall([panel], Mixture([None]), X.shape[1], self.dtype)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Tall:
     panels: list[Panel]
     mixture: tasks.Mixture
     width: int
+    dtype: np.dtype
 
     @classmethod
     def of(
@@ -33,7 +34,10 @@ class Tall:
         mixture = tasks.Mixture(
             [weight.astype(dtype) for weight in weights], None if offset is None else offset.astype(dtype)
         )
-        return cls(list(panels), mixture, weights[0].shape[1])
+        return cls(list(panels), mixture, weights[0].shape[1], dtype)
+
+    def astype(self, dtype: np.dtype) -> Tall:
+        return replace(self, mixture=replace(self.mixture, dtype=dtype), dtype=dtype)
 
 
 def persist(runner: Runner, Y: Tall) -> Any:
@@ -50,7 +54,7 @@ def persist(runner: Runner, Y: Tall) -> Any:
             homes[key] = runner.homes[span.start]
     blocks = backend.run(batched(graph), homes, set(graph), lambda _: None)
     chunks = tuple(span.stop - span.start for span in runner.spans), (Y.width,)
-    return held_array(blocks, name, chunks, runner.source.dtype, backend.gather)
+    return held_array(blocks, name, chunks, Y.dtype, backend.gather)
 
 
 def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:

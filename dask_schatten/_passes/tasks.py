@@ -197,6 +197,7 @@ class Mixture:
 
     weights: Sequence[np.ndarray | None]
     offset: np.ndarray | None = None
+    dtype: np.dtype | None = None  # to round the sum to
 
 
 def combine(mixture: Mixture, rows: slice, *panels: Any) -> np.ndarray:
@@ -205,7 +206,8 @@ def combine(mixture: Mixture, rows: slice, *panels: Any) -> np.ndarray:
         result = next(parts)
         for part in parts:
             result = result + part
-    return result if mixture.offset is None else result - mixture.offset
+    result = result if mixture.offset is None else result - mixture.offset
+    return result if mixture.dtype is None else result.astype(mixture.dtype)
 
 
 def write_rows(
