@@ -17,7 +17,7 @@ from ._methods.narrow import by_route
 from ._passes.backend import find_client
 from ._passes.progress import Progress
 from ._passes.session import Session, product_demand
-from ._sources import open_source
+from ._sources import named_entries, open_source
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -114,17 +114,18 @@ def certify(
     frame = ours._frame if ours else Frame()
     if not ours and (center or scale):
         demand = product_demand(source.shape[1], source.dtype, 2, 0, 1)
-        with session.matrix(source, demand, center=center, scale=scale) as matrix:
+        with named_entries(source), session.matrix(source, demand, center=center, scale=scale) as matrix:
             matrix.survey()
             frame = matrix.frame
     order = order or (ours.p if ours else 1.0)
     claim = certificate.Claim(source, frame, Y, lambda: factors.gather_Y(client), Z, order)
-    bounds, exact = by_route(
-        source.shape,
-        exact,
-        lambda: (certificate.exactly(session, claim), True),
-        lambda: (certificate.enclosed(session, claim, 1 - confidence, seed, max_passes), False),
-    )
+    with named_entries(source):
+        bounds, exact = by_route(
+            source.shape,
+            exact,
+            lambda: (certificate.exactly(session, claim), True),
+            lambda: (certificate.enclosed(session, claim, 1 - confidence, seed, max_passes), False),
+        )
     lower, upper = bounds or (1.0, 1.0)
     assert not math.isnan(lower) and not math.isnan(upper)
     return Certificate(

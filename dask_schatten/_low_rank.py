@@ -28,7 +28,7 @@ from ._passes.progress import Progress
 from ._passes.runner import running
 from ._plan import Job, in_double, prepare
 from ._result import Result
-from ._sources import open_source
+from ._sources import named_entries, open_source
 from ._sources.base import Source
 from ._sources.labels import Labels
 
@@ -151,7 +151,8 @@ def _run(
     job: Job, source: Source, backend: Backend, client: Any, progress: Progress, workspace: Workspace | None
 ) -> tuple[Result, str | None]:
     """`source` is the matrix as the user sees it; the job has only its kept columns."""
-    outcome = _attempt(job, source, backend, progress, workspace, job.source.passes_spent)
+    with named_entries(source):
+        outcome = _attempt(job, source, backend, progress, workspace, job.source.passes_spent)
     if isinstance(outcome[0], Job):
         outcome = _attempt(outcome[0], source, choose_backend(client), progress, workspace, outcome[1])
     return outcome

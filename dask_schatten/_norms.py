@@ -15,7 +15,7 @@ from ._methods import norm_estimates
 from ._methods.narrow import by_route, measurements
 from ._passes.progress import Progress
 from ._passes.session import Session, product_demand
-from ._sources import open_source
+from ._sources import named_entries, open_source
 from ._sources.base import Source
 
 _GRAM_TOLERANCE = 1e-7  # on the worst case of the rounding, which is far above the usual one
@@ -90,7 +90,8 @@ def _norm(
     seed, max_passes = whole_number("seed", seed, 0), whole_number("max_passes", max_passes, 4)
     session = Session(client, Progress(progress), source.passes_spent)
     if p == 2 and r is None:
-        with session.matrix(source, product_demand(source.shape[1], source.dtype, 0, 0, 1)) as A:
+        demand = product_demand(source.shape[1], source.dtype, 0, 0, 1)
+        with named_entries(source), session.matrix(source, demand) as A:
             A.survey()
             return Norm(A.norm)
 
@@ -108,4 +109,5 @@ def _norm(
             return Norm(*norm_estimates.whole(session, source, p, seed, max_passes), exact=False)
         return Norm(*norm_estimates.leading(session, source, p, count, seed, max_passes), exact=False)
 
-    return by_route(source.shape, exact, exactly, estimated)
+    with named_entries(source):
+        return by_route(source.shape, exact, exactly, estimated)

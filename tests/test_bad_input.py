@@ -1,5 +1,6 @@
 """Each mistake gets one line with its cause and a remedy, and leaves nothing behind."""
 
+import json
 import os
 from pathlib import Path
 
@@ -148,3 +149,29 @@ def test_a_path_that_workers_cannot_see(refused, tmp_path, client):
     finally:
         os.close(folder)
         os.close(descriptor)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda A: ds.low_rank(A, 1),
+        lambda A: ds.schatten_norm(A, 1),
+        lambda A: ds.schatten_norm(A, 2),
+        lambda A: ds.certify(A, (np.ones((3, 1)), np.ones((4, 1)))),
+    ],
+)
+def test_a_missing_value_is_named_by_its_labels(job):
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame(np.eye(3, 4), index=list("xyz"), columns=list("abcd"))
+    table.loc["y", "d"] = np.nan
+    with pytest.raises(ValueError, match=r"row 1, column 3 \(row='y', column='d'\)"):
+        job(table)
+
+
+@pytest.mark.parametrize("name", ["Y", "Z"])
+def test_a_result_that_declares_an_absurd_shape(name, tmp_path):
+    ds.low_rank(np.eye(4), 2, out=tmp_path / "out")
+    file = tmp_path / "out" / name / "zarr.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"shape": [10**15, 2]}))
+    with pytest.raises(ds.SchattenError, match="declared shape"):
+        ds.open_result(tmp_path / "out")

@@ -13,6 +13,7 @@ from dask.task_spec import Task
 from zarr.codecs import ZstdCodec
 
 from .._errors import InputError, StorageError
+from .._sources.base import TASK_BYTES, check_room
 from .._storage import files
 from .._storage.location import Location
 from .._storage.nodes import open_node
@@ -105,6 +106,7 @@ def _read_rows(location: Location, start: int, stop: int, run: str) -> np.ndarra
 def read_array(location: Location) -> np.ndarray:
     with closing(open_rows(location, strict=True)) as reader:
         shape = reader.array.shape
+        check_room(reader.array.nbytes + reader.array.nchunks * TASK_BYTES, str(location))
         return _plain(reader.read(0, shape[0]) if all(shape) else np.zeros(shape, reader.array.dtype))
 
 
@@ -114,6 +116,7 @@ def lazy_array(location: Location) -> Any:
 
     array = open_node(location)
     (m, *width), step, run = array.shape, array.chunks[0] * 4, array.attrs["run"]
+    check_room(m // step * TASK_BYTES, str(location))
     name, starts, tail = f"schatten-stored-{uuid.uuid4().hex}", range(0, m, step), (0,) * len(width)
     graph = {
         (name, i, *tail): Task((name, i, *tail), _read_rows, location, start, min(start + step, m), run)
