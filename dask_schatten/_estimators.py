@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import numbers
-import os
 from dataclasses import replace
 from typing import Any, Self
 
+import dask
 import dask.array as da
 import numpy as np
-from dask import is_dask_collection
+import scipy.sparse as sp
 
 from ._arguments import flag, fraction, whole_number
 from ._errors import InputError, require
@@ -17,34 +16,49 @@ from ._kernels.linalg import fix_signs
 from ._low_rank import centred_norm, low_rank
 from ._result import Result
 from ._scores import times, triangle
-from ._sources import is_instance, open_source
+from ._sources import is_instance, open_input, open_source
 from ._sources.base import Source
 from ._sources.labels import Coordinate, Labels
+from ._sources.request import Request
+from ._svd import seed_from
 
 require("sklearn", "sklearn", "SchattenSVD or SchattenPCA")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import check_array, check_random_state  # noqa: E402
+from sklearn.utils import check_array  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-# scikit-learn's validation would load these whole, or drop their labels or masks.
-_READ_BY_US = (
-    ("numpy.ma", "MaskedArray"),
-    ("sparse", "SparseArray"),
-    ("zarr", "Array"),
-    ("zarr", "Group"),
-    ("h5py", "HLObject"),
-    ("anndata", "AnnData"),
-    ("anndata.abc", "CSRDataset"),
-    ("anndata.abc", "CSCDataset"),
-    ("xarray", "DataArray"),
-    ("xarray", "Dataset"),
-)
+_TABLES = ("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame"), ("pyarrow", "Table")
 
 
 def _read_by_us(X: Any) -> bool:
-    own = isinstance(X, str | os.PathLike | Source) or is_dask_collection(X)
-    return own or any(is_instance(X, *kind) for kind in _READ_BY_US)
+    """All but plain data in memory. scikit-learn's validation would load it whole, or drop its labels or mask."""
+    if isinstance(X, list | tuple):
+        return any(map(np.ma.isMaskedArray, X))
+    if isinstance(X, np.ndarray):
+        return hasattr(X, "mask")
+    return not (sp.issparse(X) or any(is_instance(X, *kind) for kind in _TABLES))
+
+
+def _row_index(X: Any, like: Labels | None) -> Any:
+    """The labels of the rows for pandas, if X has any."""
+    import pandas as pd
+
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        # Of the partitions that were read: a query for the index alone may come out in another order.
+        first, *others = dask.compute(*(part.index for part in X.to_delayed()))
+        return first.append(others)
+    if is_instance(X, "anndata", "AnnData"):
+        return X.obs_names
+    labels = None if isinstance(X, da.Array) else open_input(X, Request(like=like)).labels
+    if labels is None or (rows := labels.coordinates.get(labels.row_dim)) is None:
+        return None
+    if is_instance(X, "xarray", "DataArray") or is_instance(X, "xarray", "Dataset"):
+        return X.get_index(labels.row_dim)
+    return pd.Index(
+        np.asarray(rows.variable() if "units" in rows.attrs else rows.array()), name=labels.row_dim
+    )
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -75,13 +89,16 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """`fit(X).transform(X)`, without reading a stored or Dask matrix again."""
         source, Y, rotation = self._fit(X)
-        return self._project(source) if source.shipped else times(Y, rotation / self._divisors())
+        if source.shipped:
+            return self._indexed(self._project(source), X)
+        return self._indexed(times(Y, rotation / self._divisors()).astype(source.dtype), X)
 
     def transform(self, X: Any) -> Any:
         """The scores: a NumPy array for data in memory, and a lazy Dask array for a path or a Dask collection."""
         check_is_fitted(self)
         # Columns that the fit left out may hold anything, which scikit-learn would refuse.
-        return self._project(X if self._fitted._kept is not None else self._validated(X, reset=False))
+        rows = X if self._fitted._kept is not None else self._validated(X, reset=False)
+        return self._indexed(self._project(rows), X)
 
     def inverse_transform(self, X: Any) -> Any:
         """The rows that these scores stand for. It is lazy if they are a Dask array."""
@@ -104,6 +121,17 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         # The first pass finds a NaN at no extra cost, and names its row and column.
         return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
 
+    def _indexed(self, scores: Any, X: Any) -> Any:
+        """For pandas output, scikit-learn takes an index only from pandas input, but keeps one that we give."""
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        if output != "pandas" or not _read_by_us(X):
+            return scores
+        import pandas as pd
+
+        return pd.DataFrame(np.asarray(scores), _row_index(X, self._fitted._labels), copy=False)
+
     def _project(self, X: Any) -> Any:
         scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(X)
         _refuse_complex(scores.dtype)
@@ -124,7 +152,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         source = open_source(self._validated(X, reset=True))
         _refuse_complex(source.dtype)
         options = self._rank(*source.narrowed().shape)
-        options.update(p=self.p, eps=self.eps, max_passes=self.max_passes, seed=self._seed())
+        options.update(p=self.p, eps=self.eps, max_passes=self.max_passes, seed=seed_from(self.random_state))
         result = low_rank(source, center=self._center, exact_y=True, **options)
 
         R = triangle(result.Y, ones=True)
@@ -151,14 +179,6 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             index = Coordinate(("column",), self.feature_names_in_)
             labels = Labels("row", ("column",), (self.n_features_in_,), {"column": index})
         self._fitted = replace(self._fitted, _labels=labels)
-
-    def _seed(self) -> int:
-        state = self.random_state
-        if isinstance(state, numbers.Integral):
-            return whole_number("random_state", state, 0)
-        if state is not None and not isinstance(state, np.random.RandomState):
-            raise InputError(f"random_state is {state!r}; give a whole number, a RandomState or None")
-        return int(check_random_state(state).randint(2**31 - 1))
 
     @property
     def _n_features_out(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ._errors import ClusterError
 from ._kernels.arrays import wide_dtype
+from ._passes.backend import host_worker
 
 _BATCH_BYTES = 2**25
 
@@ -18,9 +19,10 @@ def fetch(array: Any) -> Any:
     """A Dask array's values, from the cluster that holds its blocks, which need not be the default one."""
     distributed = sys.modules.get("distributed")
     futures = distributed.futures_of(array) if distributed else []
-    if not futures:
+    if not distributed or not futures:
         return array.compute(scheduler="threads")
-    client = futures[0].client
+    # A future that was sent to a task has no client of its own.
+    client = futures[0].client or (host_worker() and distributed.get_client())
     if client is None or client.status != "running":
         raise ClusterError("Y was held by a cluster whose client is closed; run again with out=, to store it")
     return array.compute(scheduler=client)

@@ -73,6 +73,15 @@ def _seed(seed: Any) -> int:
         raise InputError(f"seed is {seed!r}; give a whole number or a random generator") from None
 
 
+def seed_from(random_state: Any) -> int:
+    """scikit-learn's and scanpy's argument, for which None means NumPy's global generator."""
+    if isinstance(random_state, numbers.Integral):
+        return whole_number("random_state", random_state, 0)
+    if random_state is not None and not isinstance(random_state, np.random.RandomState):
+        raise InputError(f"random_state is {random_state!r}; give a whole number, a RandomState or None")
+    return int((random_state or np.random).randint(2**31 - 1))
+
+
 def _triplets(result: Result, coerce_signs: bool) -> tuple[Any, np.ndarray, np.ndarray]:
     """Y / s would be orthonormal only to the rounding of the largest column, so Y is factorised again."""
     Y, k, rank = result.Y, result.k, int(np.count_nonzero(result.singular_values))

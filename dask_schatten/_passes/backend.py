@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import os
 import sys
 import time
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +19,7 @@ import dask
 import dask.local
 import psutil
 from dask.system import CPU_COUNT
-from dask.task_spec import Task
+from dask.task_spec import Alias, Task, TaskRef
 from dask.utils import parse_bytes
 
 from .._errors import InputError
@@ -48,16 +50,30 @@ class Worker:
 _process = functools.cache(psutil.Process)
 
 
+def host_worker() -> Any:
+    """The Dask worker in one of whose tasks we were called, or None."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with contextlib.suppress(ValueError):
+            return get_worker()
+    return None
+
+
 def this_process() -> Worker:
-    """This process as a worker. Its limit is what it has plus what the machine can still give."""
+    """This process as a worker. Its limit is what it has plus what it can still be given."""
     from distributed.system import MEMORY_LIMIT
 
-    used = _process(os.getpid()).memory_info().rss
+    process, host = _process(os.getpid()), host_worker()
+    used, mapped = process.memory_info()[:2]
+    limits = [MEMORY_LIMIT, used + psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(used + cap - mapped)
+    if host and host.memory_manager.memory_limit:
+        limits.append(host.memory_manager.memory_limit)
     limit = dask.config.get("schatten.memory-limit", None)
-    limit = (
-        min(MEMORY_LIMIT, used + psutil.virtual_memory().available) if limit is None else parse_bytes(limit)
-    )
-    threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+    limit = min(limits) if limit is None else parse_bytes(limit)
+    threads = 1 if host else int(dask.config.get("num_workers", None) or CPU_COUNT)
     return Worker("", threads, limit, used, frozenset(filter(sys.modules.__contains__, WATCHED_MODULES)))
 
 
@@ -104,19 +120,22 @@ class Backend(ABC):
 
 
 class Threads(Backend):
+    """This process's threads or, inside a Dask task, only the thread that the task was given."""
+
     remote = False
     gathers_directly = True
 
     def __init__(self) -> None:
         self._pool: ThreadPoolExecutor | None = None
         self._shelf: shelf.Shelf | None = None
-        self._worker = this_process()
+        self._worker, self._host = this_process(), host_worker()
 
     def workers(self) -> list[Worker]:
         return [self._worker]
 
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
-        self._shelf = shelf.open_shelf(job, room)
+        sharing = self._host.state.nthreads if self._host else 1  # each may be running a job of its own
+        self._shelf = shelf.open_shelf(job, room // sharing)
 
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         return value
@@ -140,7 +159,9 @@ class Threads(Backend):
         results: dict[Any, Any] = {}
         callbacks = [(None, None, None, after_task, None)]
         for graph, keys in graphs:
-            if len(counted) == 1 and len(graph) <= 3 and _in_order(graph):
+            if self._host:
+                values = dask.local.get_sync(_self_contained(graph), keys, callbacks=callbacks)
+            elif len(counted) == 1 and len(graph) <= 3 and _in_order(graph):
                 known: dict[Any, Any] = {}
                 for key, task in graph.items():
                     known[key] = task(known)
@@ -174,15 +195,44 @@ def _in_order(graph: Graph) -> bool:
     )
 
 
+def _self_contained(graph: Graph) -> Graph:
+    """With a task to fetch each value that the cluster holds, such as a chunk of a persisted array."""
+    own = {
+        key: node
+        for key, node in graph.items()
+        if not (isinstance(node, TaskRef) and node.key == key)
+        if not (isinstance(node, Alias) and node.target == key)
+    }
+    needed = set(graph).union(
+        *(
+            {node.key} if isinstance(node, TaskRef) else getattr(node, "dependencies", ())
+            for node in own.values()
+        )
+    )
+    return own | {key: Task(key, functools.partial(_fetch, key)) for key in needed - own.keys()}
+
+
+def _fetch(key: Any) -> Any:
+    from distributed import get_client
+
+    name = f"schatten-fetch-{uuid.uuid4().hex}"
+    return get_client().get({name: Alias(name, key)}, name)  # which frees our thread while it waits
+
+
 def find_client(client: Any) -> Any:
-    """The given client, else the current one, else None."""
+    """The given client, else the current one, else None.
+
+    A Dask task that waited for other tasks could hold the very thread that they need. So in a task the
+    default client does not count, and with any other the task leaves its worker's pool of threads.
+    """
     if client is None and "distributed" not in sys.modules:
         return None
-    from distributed import Client
+    from distributed import Client, secede
 
+    in_task = host_worker() is not None
     if client is None:
         try:
-            client = Client.current()
+            client = Client.current(allow_global=not in_task)
         except ValueError:
             return None
     if not isinstance(client, Client):
@@ -190,6 +240,9 @@ def find_client(client: Any) -> Any:
     if client.asynchronous or client.status != "running":
         state = "asynchronous" if client.asynchronous else client.status
         raise InputError(f"the client is {state}; give a running, blocking distributed.Client")
+    if in_task:
+        with contextlib.suppress(KeyError, AttributeError):  # it has left already, or is in no such pool
+            secede()
     return client
 
 

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from .._errors import ClusterError
+from .backend import host_worker
 
 _FETCHED_BYTES = 2**27  # at once; they are held beside the result until they are copied into it
 
@@ -46,6 +47,8 @@ def held_array(
     blocks: dict[Any, Any], name: str, chunks: Any, dtype: np.dtype, gather: Callable[[list[Any]], list[Any]]
 ) -> da.Array:
     """`blocks` has a handle for each key (name, i, 0), and `gather` turns handles into arrays."""
+    if host_worker():  # the task may return the array, and futures do not outlive it
+        blocks, gather = dict(zip(blocks, gather(list(blocks.values())), strict=True)), list
     array = HeldArray(blocks, name, chunks, meta=np.empty((0, 0), dtype))
     if isinstance(array, HeldArray):  # one of Dask's array plugins may have replaced it
         array._gather, array._held = gather, array.dask

@@ -27,6 +27,8 @@ _PANEL_BYTES = 32 * _MIB  # the most that one task's panel, or one worker's when
 _DATA_PER_PARTIAL = 16
 _COMPILE_ABOVE = 512 * _MIB  # of dense data a thread; from here the compiled loops repay loading numba
 _SLACK_BYTES = 40 * _MIB  # of the allocator, and small buffers
+_LISTED_PIECE_BYTES, _LISTED_TASK_BYTES = 128, 4096  # what the driver holds to keep track of each
+_SPARSE_COLUMN_BYTES = 24  # a task's sums for each column, or its copies of a CSC matrix's pointers
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
 _PANELS_UP_TO = 0.8
 _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
@@ -80,6 +82,7 @@ def lay_out(
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
     grain = Grain(piece_bytes, slab_limit, demand.panel_row, threads)
     tasks = _count_tasks(source, demand, grain, weight)
+    lists = listing_bytes(source, grain, tasks, driver)
     fan_in = min(8, max(2, 64 * _MIB // max(1, demand.partial)))
 
     busy, mine = min(tight.threads, tasks), math.ceil(tasks * share)
@@ -93,15 +96,15 @@ def lay_out(
         + _SLACK_BYTES
         + tight.bytes_to_load(LIBRARIES)
         + compiler * source.sparse
-        + busy * source.footprint(grain)
+        + busy * (source.footprint(grain) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
         + max(demand.sample, working)
         + 3 * demand.operand
         + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
         + (0 if stored else math.ceil(m * share) * demand.result_row)
-        + (0 if remote else max(demand.driver, demand.driver_later))
+        + (0 if remote else lists + max(demand.driver, demand.driver_later))
     )
     received = (min(len(workers), fan_in) + 1) * demand.partial
-    solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand
+    solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand + lists
     driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, stored)
@@ -143,6 +146,23 @@ def lay_out(
         driver_memory=driver_memory if remote else peak,
         driver_limit=driver.memory_limit,
     )
+
+
+def listing_bytes(source: Source, grain: Grain, tasks: int, driver: Worker) -> int:
+    """What the driver's lists of pieces and tasks will take. It refuses a matrix too long to be listed."""
+    m, n = source.shape
+    # A Dask array's pieces are its chunks, which are listed already.
+    pieces = (
+        0 if source.graph_backed else min(m, (source.nbytes + m * grain.row_overhead) // grain.piece_bytes)
+    )
+    needed = pieces * _LISTED_PIECE_BYTES + tasks * _LISTED_TASK_BYTES
+    if needed > max(_SLACK_BYTES, driver.memory_limit - driver.memory_used):
+        raise TooLargeError(
+            f"{source.name} declares {m:,} × {n:,} entries, and the driver needs about {format_bytes(needed)} "
+            f"just to list their pieces and tasks, but has {format_bytes(driver.memory_limit)}; "
+            "check that shape, or use more workers and a larger driver"
+        )
+    return needed
 
 
 def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> int:

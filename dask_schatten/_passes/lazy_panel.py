@@ -8,13 +8,28 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.utils import format_bytes
 
+from .._errors import TooLargeError
 from .._kernels.sweeps import Framed
 from .._sources.base import Grain, Source
-from .layout import group_pieces
+from .backend import choose_backend, this_process
+from .layout import group_pieces, listing_bytes
 from .tasks import Ticket, panel_of
 
 _TASK_BYTES = 2**26
+
+
+def _check_size(source: Source, grain: Grain) -> None:
+    """Refuses what the driver could not list, or no process at hand could read."""
+    driver, weight = this_process(), source.nbytes + source.shape[0] * grain.row_overhead
+    listing_bytes(source, grain, min(source.most_tasks(grain), weight // _TASK_BYTES), driver)
+    needed = source.footprint(grain) if source.locations() else 0
+    if needed > driver.memory_limit and all(needed > w.memory_limit for w in choose_backend(None).workers()):
+        raise TooLargeError(
+            f"reading rows of {source.name} needs about {format_bytes(needed)}, more than this process or a "
+            "worker has; check its shape, or store it in smaller chunks"
+        )
 
 
 def lazy_panel(source: Source, sweep: Framed, width: int) -> Any:
@@ -22,6 +37,7 @@ def lazy_panel(source: Source, sweep: Framed, width: int) -> Any:
 
     name = f"schatten-{sweep.inner.name}-{uuid.uuid4().hex}"
     grain = Grain(_TASK_BYTES // 4, _TASK_BYTES, width * sweep.dtype.itemsize, CPU_COUNT)
+    _check_size(source, grain)
     cuts = source.cuts(grain, lambda function, arguments: [function(*values) for values in arguments])
     spans = group_pieces(cuts, min(source.most_tasks(grain), -(-int(cuts.weights.sum()) // _TASK_BYTES)))
     ticket = Ticket(
