@@ -165,7 +165,7 @@ def test_anndata_pca(kind, tmp_path):
         adata.X = da.from_array(adata.X, chunks=(25, 12), asarray=False)
     else:
         adata = saved(adata, tmp_path, kind)
-    assert "n_comps" in refusal(ds.anndata_pca, adata) and not adata.obsm
+    assert "n_comps" in refusal(ds.anndata_pca, adata, 50) and not adata.obsm
     ds.anndata_pca(adata, 3)
     centred = standardised(A) * GOOD
     s = np.linalg.svd(centred, compute_uv=False)
