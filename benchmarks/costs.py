@@ -20,7 +20,7 @@ from harness import calm_rounds, cluster, cpu_use, timed
 import dask_schatten as ds
 from dask_schatten._kernels.blocks import sparse_block
 from dask_schatten._kernels.products import Products
-from dask_schatten._methods import pilot
+from dask_schatten._methods import one_pass
 
 K, EPS = 20, 1e-3
 NARROW = {"sketch_rows": 48, "block": 16}  # on KOS, three thin passes in place of two wide ones
@@ -136,7 +136,7 @@ def scaling(folder):
 
 def guess(folder):
     """The dense workload suits a guess. These are the ways in which a matrix that does not would go."""
-    path, accept = workloads.dense(folder), pilot.accept
+    path, accept = workloads.dense(folder), one_pass.accept
     courses = {
         "The guess holds": {"accept": accept},
         "The sample shows that no guess would hold": {"_promising": lambda *_: False},
@@ -145,7 +145,7 @@ def guess(folder):
     }
 
     def lap(changes):
-        with mock.patch.multiple(pilot, **changes):
+        with mock.patch.multiple(one_pass, **changes):
             seconds, (*_, passes) = timed(partial(ours, path, 1))
         return passes, seconds
 

@@ -9,46 +9,47 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from ._errors import ConvergenceWarning, SchattenError
-from ._version import __version__
+from ._base import released_names as _released_names
+from ._base.errors import ConvergenceWarning, SchattenError
+from ._base.version import __version__
 
 if TYPE_CHECKING:
-    from ._anndata_pca import anndata_pca
-    from ._certify import Certificate, certify
-    from ._estimators import SchattenPCA as SchattenPCA
-    from ._estimators import SchattenSVD as SchattenSVD
-    from ._losses import L1L2, Huber, Tukey
-    from ._low_rank import low_rank
-    from ._norms import ky_fan_norm, schatten_norm
-    from ._open_matrix import open_matrix
-    from ._output.opening import open_result
-    from ._plan import Plan, plan
-    from ._regression import regress
-    from ._result import Result
-    from ._submit import submit
-    from ._svd import svd
+    from ._api.anndata_pca import anndata_pca
+    from ._api.certify import Certificate, certify
+    from ._api.estimators import SchattenPCA as SchattenPCA
+    from ._api.estimators import SchattenSVD as SchattenSVD
+    from ._api.low_rank import low_rank
+    from ._api.norms import ky_fan_norm, schatten_norm
+    from ._api.open_matrix import open_matrix
+    from ._api.plan import Plan, plan
+    from ._api.regress import regress
+    from ._api.submit import submit
+    from ._api.svd import svd
+    from ._methods.losses import L1L2, Huber, Tukey
+    from ._results.opening import open_result
+    from ._results.result import Result
 
 # Imported on first use, so that the command starts quickly and optional libraries stay optional.
 _HOMES = {
-    "Certificate": "_certify",
-    "certify": "_certify",
-    "schatten_norm": "_norms",
-    "ky_fan_norm": "_norms",
-    "regress": "_regression",
-    "open_matrix": "_open_matrix",
-    "anndata_pca": "_anndata_pca",
-    "svd": "_svd",
-    "submit": "_submit",
-    "SchattenSVD": "_estimators",
-    "SchattenPCA": "_estimators",
-    "Huber": "_losses",
-    "L1L2": "_losses",
-    "Plan": "_plan",
-    "Result": "_result",
-    "Tukey": "_losses",
-    "low_rank": "_low_rank",
-    "open_result": "_output.opening",
-    "plan": "_plan",
+    "Certificate": "_api.certify",
+    "certify": "_api.certify",
+    "schatten_norm": "_api.norms",
+    "ky_fan_norm": "_api.norms",
+    "regress": "_api.regress",
+    "open_matrix": "_api.open_matrix",
+    "anndata_pca": "_api.anndata_pca",
+    "svd": "_api.svd",
+    "submit": "_api.submit",
+    "SchattenSVD": "_api.estimators",
+    "SchattenPCA": "_api.estimators",
+    "Huber": "_methods.losses",
+    "L1L2": "_methods.losses",
+    "Plan": "_api.plan",
+    "Result": "_results.result",
+    "Tukey": "_methods.losses",
+    "low_rank": "_api.low_rank",
+    "open_result": "_results.opening",
+    "plan": "_api.plan",
 }
 
 # The estimators are left out, so that `import *` works without scikit-learn.
@@ -74,6 +75,8 @@ __all__ = [
     "submit",
     "svd",
 ]
+
+_released_names.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-from .._errors import SchattenError
+from .._base.errors import SchattenError
+from .._base.version import __version__
 from .._storage.location import scrubbed
-from .._version import __version__
 from .common import printable
 
 _COMMANDS = ("approximate", "certify", "convert", "demo", "export", "info", "plan", "stop")

@@ -38,10 +38,10 @@ def approximate(source: str, out: str, as_json: bool, detach: bool, **options: A
     if detach:
         _detach(source, out, as_json, options)
         return
-    from .._arguments import pose
-    from .._low_rank import low_rank
-    from .._output.guards import check_apart
-    from .._output.workspace import check_free, output_location
+    from .._api.low_rank import low_rank
+    from .._base.arguments import pose
+    from .._results.work.guards import check_apart
+    from .._results.work.workspace import check_free, output_location
     from .._storage.location import Location
 
     problem = take(options, PROBLEM_OPTIONS)
@@ -65,8 +65,8 @@ def approximate(source: str, out: str, as_json: bool, detach: bool, **options: A
 def _detach(source: str, out: str, as_json: bool, options: dict[str, Any]) -> None:
     """IN and OUT are left to the cluster, which may be alone in seeing them."""
     from .. import _convert
+    from .._api.submit import start
     from .._storage.location import Location
-    from .._submit import start
 
     if options["scheduler"] is None:
         raise click.UsageError("--detach needs --scheduler, as a cluster started here ends with the command.")

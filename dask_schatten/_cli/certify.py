@@ -57,9 +57,9 @@ def certify(source: str, factors: tuple[str, ...], as_json: bool, **options: Any
     """
     if len(factors) > 3:
         raise click.UsageError(f"Got {len(factors)} paths after IN; give RESULT, Y Z, or U S VH.")
-    from .. import _certify
-    from .._arguments import fraction, norm_order
-    from .._factors import Factors
+    from .._api import certify
+    from .._api.factors import Factors
+    from .._base.arguments import fraction, norm_order
 
     # Mistakes are reported before a file is converted or a cluster is started.
     norm_order(1 if options["p"] is None else options["p"])
@@ -67,7 +67,7 @@ def certify(source: str, factors: tuple[str, ...], as_json: bool, **options: Any
     given = Factors.of(factors[0] if len(factors) == 1 else factors, options["storage_options"])
     beside = None if options["scheduler"] is None else factors[0]
     with opened(source, options, beside) as A, connected(**take(options, CLUSTER_OPTIONS)) as client:
-        found = _certify.certify(A, given.result or given.parts, client=client, **take(options, _OPTIONS))
+        found = certify.certify(A, given.result or given.parts, client=client, **take(options, _OPTIONS))
     if as_json:
         show_json({"kind": "certificate", **found._summary()})
     else:

@@ -42,8 +42,8 @@ def connected(
 ) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
+    from .._api.plan import memory_bytes
     from .._passes.cluster import connect
-    from .._plan import memory_bytes
 
     files = {"tls_ca_file": tls_ca_file, "tls_client_cert": tls_cert, "tls_client_key": tls_key}
     credentials: dict[str, Any] = {name: path for name, path in files.items() if path is not None}

@@ -51,7 +51,7 @@ def printable(text: object) -> str:
 
 
 def show_json(value: dict[str, Any]) -> None:
-    from .._json import jsonable
+    from .._base.jsonable import jsonable
 
     click.echo(json.dumps(jsonable(value), allow_nan=False))
 

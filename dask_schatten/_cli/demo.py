@@ -27,9 +27,9 @@ _BLOCK_ROWS = 5000
 @json_option
 def demo(rows: int, columns: int, k: int, p: float, eps: float, as_json: bool) -> None:
     """Write a matrix to a temporary Zarr store, factor it on a LocalCluster, and compare with the optimum."""
-    from .._arguments import fraction, norm_order, whole_number
+    from .._api.low_rank import low_rank
+    from .._base.arguments import fraction, norm_order, whole_number
     from .._convert.writer import write_dense
-    from .._low_rank import low_rank
 
     def say(text: str) -> None:
         click.echo(text, err=True)

@@ -26,7 +26,7 @@ def export(
     as_json: bool,
 ) -> None:
     """Write Y, Z, the singular values and any mean, scale and labels of RESULT to a new local FOLDER."""
-    from .._output.opening import open_result
+    from .._results.opening import open_result
 
     open_result(result, storage_options=storage_options).export(folder, format=format, overwrite=overwrite)
     path = os.path.abspath(os.path.expanduser(folder))

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .._errors import ClusterError, InputError
+from .._base.errors import ClusterError, InputError
 from .common import json_option, result_facts, show_json, show_rows, storage_option
 
 
@@ -18,8 +18,8 @@ from .common import json_option, result_facts, show_json, show_rows, storage_opt
 def info(path: str, wait: bool, storage_options: dict[str, Any] | None, as_json: bool) -> None:
     """Describe what is at PATH: a matrix, a stored result, or the job that is writing one."""
     if wait:
-        from .._output.status import wait_for_job
-        from .._output.workspace import output_location
+        from .._results.work.status import wait_for_job
+        from .._results.work.workspace import output_location
 
         location = output_location(path, storage_options)
         if (job := wait_for_job(location)) is not None:
@@ -37,11 +37,11 @@ def _describe(path: str, options: dict[str, Any] | None) -> tuple[dict[str, Any]
     from dask.utils import format_bytes
 
     from .. import _convert
-    from .._output.format import read_mark
-    from .._output.opening import open_result
-    from .._output.status import job_status
-    from .._output.workspace import output_location
-    from .._sources import open_source
+    from .._results.opening import open_result
+    from .._results.store.format import read_mark
+    from .._results.work.status import job_status
+    from .._results.work.workspace import output_location
+    from .._sources.opening import open_source
 
     location = output_location(path, options)
     job, mark = job_status(location), read_mark(location)

@@ -56,10 +56,10 @@ input_options = stack(store_options, file_options)
 
 def open_stored(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
     """`origin` is the name and the fingerprint of the file that `path` was converted from."""
-    from .._errors import InputError
-    from .._sources import open_input
+    from .._base.errors import InputError
+    from .._sources.opening import open_input
     from .._sources.request import Request
-    from .._sources.selection import select
+    from .._sources.steps.selection import select
 
     request = Request(**take(options, ("layer", "sample_dim", "strict", "storage_options")))
     matrix, columns = open_input(path, request), options["columns"]

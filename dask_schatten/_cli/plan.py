@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .cluster import CLUSTER_OPTIONS, cluster_options, connected
 from .common import json_option, show_json, show_rows
 from .inputs import open_stored, store_options
@@ -30,17 +30,18 @@ def plan(source: str, out: str | None, as_json: bool, **options: Any) -> None:
     Example:
       dask-schatten plan A.zarr -k 50 --workers 100 --threads-per-worker 4 --memory-limit 16GB
     """
-    from .. import _convert, _plan
+    from .. import _convert
+    from .._api import plan
 
     if _convert.recognises(source):
         raise InputError(f"{source} cannot be planned without reading it; run 'dask-schatten convert' first")
     job: dict[str, Any] = take(options, (*PROBLEM_OPTIONS, "storage_options")) | {"out": out or "OUT"}
     A = open_stored(source, options)
     if options["scheduler"] is None:
-        found = _plan.plan(A, **job, **_local_cluster(options))
+        found = plan.plan(A, **job, **_local_cluster(options))
     else:
         with connected(**take(options, CLUSTER_OPTIONS)) as client:
-            found = _plan.plan(A, client=client, **job)
+            found = plan.plan(A, client=client, **job)
     if as_json:
         show_json(found._summary())
     else:

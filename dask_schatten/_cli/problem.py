@@ -12,7 +12,7 @@ from .common import stack
 def _loss(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
-    from .._losses import L1L2, Huber, Tukey
+    from .._methods.losses import L1L2, Huber, Tukey
 
     name, *numbers = text.lower().split(":")
     kinds: dict[str, Any] = {"huber": Huber, "tukey": Tukey, "l1l2": L1L2}

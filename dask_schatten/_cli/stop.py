@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .common import json_option, printable, show_json, storage_option
 
 
@@ -19,8 +19,8 @@ def stop(out: str, storage_options: dict[str, Any] | None, as_json: bool) -> Non
 
     Its finished passes are kept for 'approximate --resume'.
     """
-    from .._output.status import stop_job
-    from .._output.workspace import output_location
+    from .._results.work.status import stop_job
+    from .._results.work.workspace import output_location
 
     location = output_location(out, storage_options)
     if not stop_job(location):

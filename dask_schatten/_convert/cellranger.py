@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import mtx
 from .detect import cellranger_files
 from .files import left_out, listed, open_lines, reading

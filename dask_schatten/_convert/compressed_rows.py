@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .pieces import PIECE, Entries, Sparse, check_numeric, check_shape
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from .._errors import InputError, MissingPathError
+from .._base.errors import InputError, MissingPathError
 from .files import compression, open_bytes, open_lines, reading, zip_members
 
 # Each format, and the module whose `read` opens it.

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, SchattenError, TooLargeError
+from .._base.errors import InputError, SchattenError, TooLargeError
 
 BLOCK_CHARACTERS = 2**21
 MAX_LINE = 2**25

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import compression, open_bytes, reading
 from .pieces import MAX_DENSE_COLUMNS, PIECE, Dense, Options, check_numeric, check_shape, tiles_of_stream
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
 from .detect import split_inner
 from .files import checked, left_out, listed, quoted, reading, zip_members

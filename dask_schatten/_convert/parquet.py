@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, require
+from .._base.errors import InputError, require
 from .detect import parquet_parts
 from .files import left_out, listed, quoted, reading
 from .pieces import PIECE, Dense, Options, Tile

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, TooLargeError
+from .._base.errors import InputError, TooLargeError
 
 MAX_SIDE = 2**31 - 1
 MAX_ENTRIES = 2**42

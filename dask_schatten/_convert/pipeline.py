@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._errors import InputError, MissingPathError, SchattenError, TooLargeError
+from .._base.errors import InputError, MissingPathError, SchattenError, TooLargeError
 from .._storage.placing import scratch_beside
 from .detect import CONTAINERS, FORMATS, READERS, detect, split_inner
 from .files import reading

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import Lines, compression, quoted
 from .pieces import Entries
 

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse
 
-from .._errors import InputError, TooLargeError
+from .._base.errors import InputError, TooLargeError
 from .pieces import MAX_SIDE, Sparse
 
 RUN = 2**21

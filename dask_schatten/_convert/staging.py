@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._errors import InputError, OutputExistsError
+from .._base.errors import InputError, OutputExistsError
 from .._storage.location import Location
 from .._storage.nodes import MARK
 from .._storage.ownership import first_foreign

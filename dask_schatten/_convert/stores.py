@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from .._errors import InputError, SchattenError, TooLargeError
-from .._sources.packing import Packing
-from .._sources.stored import ChunkedVector
-from .._sources.tree import Node, matrices, open_tree, parent_of, sparse_layout
+from .._base.errors import InputError, SchattenError, TooLargeError
+from .._sources.formats.packing import Packing
+from .._sources.formats.stored import ChunkedVector
+from .._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
 from .._storage.location import Location
 from .._storage.nodes import MARK, open_node
 from .compressed_rows import compressed_matrix

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import Lines, Skipped, open_lines, quoted
 from .pieces import MAX_SIDE, Entries, Options, Sparse, check_shape
 from .records import first_unparsed, parse

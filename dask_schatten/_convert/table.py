@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import Lines, open_lines, quoted
 from .pieces import Dense, Options, Tile
 from .table_cells import Numbers

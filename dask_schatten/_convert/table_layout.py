@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import Lines, listed, quoted
 from .pieces import Options
 from .table_cells import is_dressed_number, is_missing, is_number, is_word, only_numbers

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .files import Lines, Skipped
 from .table_cells import is_number
 

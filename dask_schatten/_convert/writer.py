@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from .._errors import InputError, TooLargeError
+from .._base.errors import InputError, TooLargeError
 from .._storage.nodes import MARK
 from .staging import local_path, staged
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 _LINE, _HUGE_PAGE = 64, 2**21
 

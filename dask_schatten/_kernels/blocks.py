@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._errors import EntryError, InputError
+from .._base.errors import EntryError, InputError
 from .arrays import Buffer, adjoint, squared_norm, wide_dtype
 
 _TILE_BYTES = 2**22

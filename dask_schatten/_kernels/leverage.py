@@ -17,10 +17,10 @@ import scipy.sparse as sp
 
 from .arrays import adjoint, wide_dtype
 from .blocks import Block, Rows
-from .frame import Frame
 from .hashing import hashed
+from .reductions import Partial, Sweep
 from .samples import Sample
-from .sweeps import Partial, Sweep
+from .standardization import Frame
 
 PROBES = 16  # random directions that estimate a score, to about a third of its value
 HALVING = "halving"  # the uniform sample at a rate holds the rows whose number in this stream is below it

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from .arrays import wide_dtype
 from .blocks import Block, DenseBlock, Rows, SparseBlock
-from .frame import Frame
 from .linalg import triangle
 from .products import Products
-from .sweeps import Multiply, Partial, Sweep
+from .reductions import Multiply, Partial, Sweep
+from .standardization import Frame
 
 _TILE_BYTES = 2**21
 _QR_ROWS = 4096

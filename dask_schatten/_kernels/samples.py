@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import adjoint, wide_dtype
-from .frame import Frame
+from .standardization import Frame
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from __future__ import annotations
 import logging
 from types import ModuleType
 
-from . import countsketch, exact, li_woodruff, sketch
+from . import exact, sketch
+from .paper import countsketch, li_woodruff
 from .problem import Problem
 
 METHODS: dict[str, ModuleType] = {

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._bounds.enclosure import Enclosure
-from .._bounds.estimate import rounding_floor
-from .._bounds.krylov import Krylov
-from .._bounds.lanczos import Lanczos, gaussian
-from .._bounds.ratio import Interval, ratio_bounds
 from .._kernels.arrays import adjoint
-from .._kernels.frame import Frame
 from .._kernels.hashing import generator
+from .._kernels.standardization import Frame
 from .._kernels.stored_rank import BalancedSketch, balanced, stored_rank
 from .._passes.session import EPS, Session, WideMatrix, product_demand
 from .._sources.base import Source
-from .._sources.memory import MemorySource
-from .._sources.paired import PairedSource
-from .narrow import measurements
+from .._sources.formats.memory import MemorySource
+from .._sources.stack import PairedSource
+from .bounds.enclosure import Enclosure
+from .bounds.estimate import rounding_floor
+from .bounds.krylov import Krylov
+from .bounds.lanczos import Lanczos, gaussian
+from .bounds.ratio import Interval, ratio_bounds
+from .full_spectrum import measurements
 
 _PROBES = 16  # Gaussian starts for each ceiling
 _BASIS_ENTRIES = 2**27

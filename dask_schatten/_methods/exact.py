@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._bounds.estimate import exact_model
 from .._kernels.arrays import adjoint, wide_dtype
 from .._passes.layout import Demand
-from .._passes.matrix import Matrix
+from .._passes.operator import Matrix
+from .bounds.estimate import exact_model
 from .problem import Problem, Sizes, Solution, padded, signed
 
 SIZES = ()

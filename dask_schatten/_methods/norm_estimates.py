@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from .._bounds.krylov import Krylov
-from .._bounds.lanczos import Lanczos, gaussian
-from .._bounds.ratio import power_norm
 from .._kernels.arrays import adjoint
 from .._kernels.hashing import generator
 from .._passes.session import EPS, Session, WideMatrix, product_demand
 from .._sources.base import Source
+from .bounds.krylov import Krylov
+from .bounds.lanczos import Lanczos, gaussian
+from .bounds.ratio import power_norm
 from .problem import padded
 
 _DEFLATED, _PROBES, _DEFLATION_PASSES = 32, 32, 3

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._kernels.arrays import wide_dtype
-from .._passes.matrix import Matrix
+from .._passes.operator import Matrix
 from .problem import Problem, Solution
 
 # In epsilons. A smaller eps is beyond single precision for any matrix, so the user is told, not made to wait.

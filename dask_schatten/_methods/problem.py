@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._bounds.estimate import ErrorModel, Evidence, rounding_floor
-from .._bounds.krylov import Krylov, Ritz
-from .._errors import InputError
+from .._base.errors import InputError
 from .._kernels.linalg import fix_signs
-from .._losses import Objective
-from .._passes.matrix import Matrix
-from .._passes.tall import Tall
+from .._passes.operator import Matrix
+from .._passes.row_product import Tall
+from .bounds.estimate import ErrorModel, Evidence, rounding_floor
+from .bounds.krylov import Krylov, Ritz
+from .losses import Objective
 
 Sizes = dict[str, Any]
 

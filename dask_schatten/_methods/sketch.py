@@ -16,18 +16,18 @@ from functools import partial
 
 import numpy as np
 
-from .._bounds.estimate import covers_groups, krylov_model
-from .._errors import InputError
+from .._base.errors import InputError
 from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import GROUP, GroupedSigns, Identity
 from .._kernels.hashing import generator
 from .._kernels.linalg import fix_signs, leading_triplets, thin_qr
 from .._kernels.thin import times
-from .._passes.guess import sketch_with_guess
+from .._passes.first_product import sketch_with_guess
 from .._passes.layout import Demand
-from .._passes.matrix import Matrix
+from .._passes.operator import Matrix
 from .._passes.runner import Panel
-from . import pilot
+from . import one_pass
+from .bounds.estimate import covers_groups, krylov_model
 from .problem import Problem, Sizes, Solution, factors, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
@@ -67,7 +67,7 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     fused = min(fused, problem.max_passes - 1 - problem.exact_y)
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
     sketching, multiplying = 2 * s * item, l * (3 * item + wide)
-    sample = n * item * sum(map(len, pilot.runs(problem, sizes)))
+    sample = n * item * sum(map(len, one_pass.runs(problem, sizes)))
     return Demand(
         partial=n * (s + l * bool(sample)) * item,
         workspace=n * (sketching + multiplying if sample else max(sketching, multiplying)),
@@ -103,9 +103,9 @@ def _start(sketch: np.ndarray, sizes: Sizes, seed: int) -> tuple[np.ndarray, np.
 def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     s = sizes["sketch_rows"]
     S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
-    sketch, guessed = sketch_with_guess(A, S, pilot.guess(A, problem, sizes), keep=not problem.exact_y)
+    sketch, guessed = sketch_with_guess(A, S, one_pass.guess(A, problem, sizes), keep=not problem.exact_y)
     problem.objective.check(A.norm)
-    if guessed is not None and (solution := pilot.accept(A, problem, sketch, guessed)) is not None:
+    if guessed is not None and (solution := one_pass.accept(A, problem, sketch, guessed)) is not None:
         return solution
     del guessed
     A.runner.forget_panels()

@@ -22,9 +22,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Alias, Task, TaskRef
 from dask.utils import parse_bytes
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._storage.location import Location
-from . import shelf
+from . import block_cache
 
 Graph = dict[Any, Any]
 
@@ -127,7 +127,7 @@ class Threads(Backend):
 
     def __init__(self) -> None:
         self._pool: ThreadPoolExecutor | None = None
-        self._shelf: shelf.Shelf | None = None
+        self._shelf: block_cache.Shelf | None = None
         self._worker, self._host = this_process(), host_worker()
 
     def workers(self) -> list[Worker]:
@@ -135,7 +135,7 @@ class Threads(Backend):
 
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
         sharing = self._host.state.nthreads if self._host else 1  # each may be running a job of its own
-        self._shelf = shelf.open_shelf(job, room // sharing)
+        self._shelf = block_cache.open_shelf(job, room // sharing)
 
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         return value
@@ -180,7 +180,7 @@ class Threads(Backend):
     def end(self, failed: bool) -> None:
         if self._shelf is not None:
             deadline = time.monotonic() + 30
-            while failed and shelf.cancel(self._shelf.job) and time.monotonic() < deadline:
+            while failed and block_cache.cancel(self._shelf.job) and time.monotonic() < deadline:
                 time.sleep(0.01)
             self._shelf.pieces, self._shelf = {}, None
         if self._pool is not None:

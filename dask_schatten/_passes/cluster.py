@@ -19,10 +19,10 @@ import numpy as np
 from distributed import Client, KilledWorker, SchedulerPlugin, Security
 from distributed.comm import CommClosedError
 
-from .._errors import ClusterError, SchattenError
-from .._settings import setting
+from .._base.errors import ClusterError, SchattenError
+from .._base.settings import setting
 from .._storage.location import Location
-from . import preflight, shelf
+from . import block_cache, preflight
 from .backend import Backend, Graph, Worker
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
@@ -150,7 +150,7 @@ class Cluster(Backend):
             preflight.check_paths(self._client, locations)
             self._client.register_plugin(_Rehome())
         for worker in self._workers if room else ():
-            self._shelves.append(self._submit("shelf", worker.address, shelf.open_shelf, job, room))
+            self._shelves.append(self._submit("shelf", worker.address, block_cache.open_shelf, job, room))
 
     def _submit(self, name: str, home: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
         placement = {"workers": [home], "allow_other_workers": True} if home else {}
@@ -244,7 +244,9 @@ class Cluster(Backend):
         """Dask cannot interrupt a running task, so ours watch a flag; wait, as they may be writing."""
         deadline = time.monotonic() + _STOP_SECONDS
         while (left := deadline - time.monotonic()) > 0:
-            answers = self._client.run(shelf.cancel, self._job, on_error="ignore", callback_timeout=left)
+            answers = self._client.run(
+                block_cache.cancel, self._job, on_error="ignore", callback_timeout=left
+            )
             if not any(answers.values()):
                 return
             time.sleep(0.05)

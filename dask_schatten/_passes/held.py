@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._errors import ClusterError
+from .._base.errors import ClusterError
 from .backend import host_worker
 
 _FETCHED_BYTES = 2**27  # at once; they are held beside the result until they are copied into it

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from dask.utils import format_bytes
 
-from .._errors import TooLargeError
+from .._base.errors import TooLargeError
 from .._sources.base import Cuts, Grain, Source
 from .backend import COMPILER, LIBRARIES, Worker
 from .tasks import Span

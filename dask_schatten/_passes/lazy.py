@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.frame import Frame
-from .._kernels.sweeps import Framed, Multiply
+from .._kernels.reductions import Framed, Multiply
+from .._kernels.standardization import Frame
 from .._sources.base import Source
 from .lazy_panel import lazy_panel
 

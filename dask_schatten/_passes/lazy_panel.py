@@ -10,8 +10,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import format_bytes
 
-from .._errors import TooLargeError
-from .._kernels.sweeps import Framed
+from .._base.errors import TooLargeError
+from .._kernels.reductions import Framed
 from .._sources.base import Grain, Source
 from .backend import choose_backend, this_process
 from .layout import group_pieces, listing_bytes

@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._errors import ClusterError, MissingPathError
-from .._settings import setting
+from .._base.errors import ClusterError, MissingPathError
+from .._base.settings import setting
+from .._base.version import __version__
 from .._storage.location import Location
-from .._version import __version__
 from .backend import WATCHED_MODULES, Worker
 
 _log = logging.getLogger("dask_schatten")

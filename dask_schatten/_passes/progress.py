@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 Callback = Callable[[str, int, int], None]
 _QUIET_SECONDS = 2.0  # unless asked for, a bar appears only once a job has taken this long

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from .._errors import InputError
-from .._kernels.sweeps import Partial, Survey, Sweep
+from .._base.errors import InputError
+from .._kernels.reductions import Partial, Survey, Sweep
 from .._sources.base import Source
 from .._storage.location import Location
 from . import tasks

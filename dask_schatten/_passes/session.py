@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import TooLargeError
+from .._base.errors import TooLargeError
 from .._kernels.arrays import wide_dtype
-from .._kernels.frame import Frame
-from .._kernels.sweeps import Multiply
+from .._kernels.reductions import Multiply
+from .._kernels.standardization import Frame
 from .._sources.base import Source
-from .._sources.paired import PairedSource
+from .._sources.stack import PairedSource
 from .backend import Backend, choose_backend, find_client, this_process
 from .layout import Demand, Layout, lay_out
-from .matrix import Matrix
+from .operator import Matrix
 from .progress import Progress
 from .runner import Runner, running
 

@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from dask.sizeof import sizeof
 
-from .._errors import ClusterError, MissingPathError, StorageError
+from .._base.errors import ClusterError, MissingPathError, StorageError
+from .._base.version import __version__
 from .._kernels.blocks import Block, Rows
-from .._kernels.sweeps import Partial, Sweep, total
+from .._kernels.reductions import Partial, Sweep, total
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
 from .._storage.files import read_bytes, write_bytes
 from .._storage.location import Location
-from .._version import __version__
+from .block_cache import Cancelled, check_wanted, find_shelf, running
 from .checksum import no_sums, summed
-from .shelf import Cancelled, check_wanted, find_shelf, running
 
 
 @dataclass(frozen=True)

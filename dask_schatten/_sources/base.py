@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .._errors import InputError, TooLargeError
+from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import working_dtype
 from .._kernels.blocks import Block
 from .._storage.location import Location

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, MissingExtraError, require
+from .._base.errors import InputError, MissingExtraError, require
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 BLOCK_ROWS = 2**17  # of row labels, read or written at a time

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .base import Source
 from .labels import Labels
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote
 
-from .._errors import InputError, MissingExtraError
+from .._base.errors import InputError, MissingExtraError
 
 _SECRET_VARIABLE = re.compile("SECRET|TOKEN|PASSWORD|(ACCESS|ACCOUNT)_KEY|CONNECTION_STRING|FSSPEC_.*_KEY")
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|sas|connection|cookie", re.IGNORECASE)

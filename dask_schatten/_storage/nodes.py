@@ -15,7 +15,7 @@ import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.storage import StorePath, WrapperStore
 
-from .._errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
+from .._base.errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
 from .location import Location
 from .retry import is_storage_failure, with_retries
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._errors import SchattenError, StorageError
+from .._base.errors import SchattenError, StorageError
 
 
 @contextmanager

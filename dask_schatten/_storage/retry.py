@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from .._errors import SchattenError, StorageError
-from .._settings import setting
+from .._base.errors import SchattenError, StorageError
+from .._base.settings import setting
 from .location import Location
 
 T = TypeVar("T")

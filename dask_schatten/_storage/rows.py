@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import zstandard
 
-from .._errors import InputError, SchattenError
+from .._base.errors import InputError, SchattenError
 from .._kernels.arrays import Buffer, aligned_empty
 from .location import Location
 from .nodes import missing_chunk, open_node

@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse as sp
 import zarr
 
+from dask_schatten._base.errors import InputError
 from dask_schatten._convert import convert, sort, tiles
-from dask_schatten._errors import InputError
 
 
 class Bench:

@@ -15,9 +15,9 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
+from dask_schatten._base.errors import MissingExtraError
 from dask_schatten._convert import convert, recognises
 from dask_schatten._convert.writer import write_dense
-from dask_schatten._errors import MissingExtraError
 
 pytestmark = pytest.mark.usefixtures("tiny_buffers")
 

@@ -10,8 +10,8 @@ import zarr
 from click.testing import CliRunner
 
 from dask_schatten import _convert
+from dask_schatten._base.errors import OutputExistsError
 from dask_schatten._cli.convert import FILE_OPTIONS, convert, file_options
-from dask_schatten._errors import OutputExistsError
 
 
 def test_summary_json_and_overwrite(bench):

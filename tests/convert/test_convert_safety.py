@@ -14,9 +14,9 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import dask_schatten as ds
+from dask_schatten._base.errors import OutputExistsError
 from dask_schatten._convert import convert
 from dask_schatten._convert.writer import write_csr, write_dense
-from dask_schatten._errors import OutputExistsError
 
 A = np.arange(36.0).reshape(12, 3) ** 2
 

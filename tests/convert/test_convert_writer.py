@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse as sp
 import zarr
 
+from dask_schatten._base.errors import InputError, OutputExistsError, StorageError
 from dask_schatten._convert.writer import write_csr, write_dense
-from dask_schatten._errors import InputError, OutputExistsError, StorageError
 
 MARK = {"kind": "matrix", "format_version": 1}
 

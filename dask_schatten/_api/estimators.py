@@ -1,0 +1,315 @@
+"""scikit-learn estimators over `low_rank`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.arguments import flag, fraction, whole_number
+from .._base.errors import InputError, require
+from .._kernels.linalg import fix_signs
+from .._passes.scores import times, triangle
+from .._results.result import Result
+from .._sources.base import Source
+from .._sources.labels import Coordinate, Labels
+from .._sources.opening import is_instance, open_input, open_source
+from .._sources.request import Request
+from .low_rank import centred_norm, low_rank
+from .svd import seed_from
+
+require("sklearn", "sklearn", "SchattenSVD or SchattenPCA")
+
+from sklearn import get_config  # noqa: E402
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import check_array  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+_TABLES = ("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame"), ("pyarrow", "Table")
+
+
+def _read_by_us(X: Any) -> bool:
+    """All but plain data in memory. scikit-learn's validation would load it whole, or drop its labels or mask."""
+    if isinstance(X, list | tuple):
+        return any(map(np.ma.isMaskedArray, X))
+    if isinstance(X, np.ndarray):
+        return hasattr(X, "mask")
+    return not (sp.issparse(X) or any(is_instance(X, *kind) for kind in _TABLES))
+
+
+def _row_index(X: Any, like: Labels | None) -> Any:
+    """The labels of the rows for pandas, if X has any."""
+    import pandas as pd
+
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        # Of the partitions that were read: a query for the index alone may come out in another order.
+        first, *others = dask.compute(*(part.index for part in X.to_delayed()))
+        return first.append(others)
+    if is_instance(X, "anndata", "AnnData"):
+        return X.obs_names
+    labels = None if isinstance(X, da.Array) else open_input(X, Request(like=like)).labels
+    if labels is None or (rows := labels.coordinates.get(labels.row_dim)) is None:
+        return None
+    if is_instance(X, "xarray", "DataArray") or is_instance(X, "xarray", "Dataset"):
+        return X.get_index(labels.row_dim)
+    return pd.Index(
+        np.asarray(rows.variable() if "units" in rows.attrs else rows.array()), name=labels.row_dim
+    )
+
+
+class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """What the two estimators share. A fitted one holds nothing as long as the data, so it pickles small."""
+
+    _center: bool
+    p: float
+    eps: float
+    max_passes: int
+    random_state: Any
+
+    def _rank(self, m: int, n: int) -> dict[str, Any]:
+        """The arguments of `low_rank` that settle k."""
+        raise NotImplementedError
+
+    def _describe(self, source: Source, result: Result, spread: np.ndarray) -> None:
+        """Set the variances. `spread` is each score column's norm about its mean."""
+        raise NotImplementedError
+
+    def _divisors(self) -> np.ndarray:
+        return np.ones_like(self.singular_values_)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X, which is anything that `low_rank` accepts, on the current client if any."""
+        self._fit(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """`fit(X).transform(X)`, without reading a stored or Dask matrix again."""
+        source, Y, rotation = self._fit(X)
+        if source.shipped:
+            return self._indexed(self._project(source), X)
+        return self._indexed(times(Y, rotation / self._divisors()).astype(source.dtype), X)
+
+    def transform(self, X: Any) -> Any:
+        """The scores: a NumPy array for data in memory, and a lazy Dask array for a path or a Dask collection."""
+        check_is_fitted(self)
+        # Columns that the fit left out may hold anything, which scikit-learn would refuse.
+        rows = X if self._fitted._kept is not None else self._validated(X, reset=False)
+        return self._indexed(self._project(rows), X)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The rows that these scores stand for. It is lazy if they are a Dask array."""
+        check_is_fitted(self)
+        if is_instance(X, "dask.dataframe", "DataFrame"):
+            X = X.to_dask_array()
+        if not isinstance(X, da.Array):
+            X = check_array(X, dtype=[np.float64, np.float32])
+        if X.ndim != 2 or X.shape[1] != self.n_components_:
+            raise InputError(f"the scores have shape {X.shape}; give {self.n_components_} columns")
+        basis: Any = self.components_ * self._divisors()[:, None]
+        if isinstance(X, da.Array):  # a chunk of scores stands for n / k times as many bytes
+            width = "auto" if np.isnan(X.shape[0]) else max(1, 2**24 // max(1, *X.chunks[0]))
+            basis = da.from_array(basis, (X.chunks[1], width))
+        return X @ basis + self.mean_ if self._center else X @ basis
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        if _read_by_us(X):
+            return X
+        # The first pass finds a NaN at no extra cost, and names its row and column.
+        return validate_data(self, X, reset=reset, accept_sparse=True, ensure_all_finite=False)
+
+    def _indexed(self, scores: Any, X: Any) -> Any:
+        """For pandas output, scikit-learn takes an index only from pandas input, but keeps one that we give."""
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        if output != "pandas" or not _read_by_us(X):
+            return scores
+        import pandas as pd
+
+        return pd.DataFrame(np.asarray(scores), _row_index(X, self._fitted._labels), copy=False)
+
+    def _project(self, X: Any) -> Any:
+        scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(X)
+        _refuse_complex(scores.dtype)
+        return scores
+
+    def _fit(self, X: Any) -> tuple[Source, Any, np.ndarray]:
+        """The opened matrix, and Y with the rotation that turns it into the scores."""
+        before = dict(vars(self))
+        try:
+            return self._fit_anew(X)
+        except BaseException:
+            # Or a fit that failed would leave the new feature names on the old components.
+            self.__dict__ = before
+            raise
+
+    def _fit_anew(self, X: Any) -> tuple[Source, Any, np.ndarray]:
+        self.__dict__.pop("feature_names_in_", None)
+        source = open_source(self._validated(X, reset=True))
+        _refuse_complex(source.dtype)
+        options = self._rank(*source.narrowed().shape)
+        options.update(p=self.p, eps=self.eps, max_passes=self.max_passes, seed=seed_from(self.random_state))
+        result = low_rank(source, center=self._center, exact_y=True, **options)
+
+        R = triangle(result.Y, ones=True)
+        rotation, values = _principal_axes(R[:, 1:], result)
+        self.components_ = np.ascontiguousarray((result.Z @ rotation).T, source.dtype)
+        self.singular_values_ = values.astype(source.dtype)
+        self.n_components_, self.n_features_in_ = result.k, source.shape[1]
+        self.n_passes_, self.error_estimate_ = result.passes, result.error_estimate
+        self._describe(source, result, np.linalg.norm(R[1:, 1:] @ rotation, axis=0) * (values > 0))
+        self._fitted = replace(result, Y=None, Z=result.Z[:, :0].copy(), _model=None)
+        self._keep_names(result._labels)
+        return source, result.Y, rotation
+
+    def _keep_names(self, labels: Labels | None) -> None:
+        """Both ways of naming columns, so that new data of either kind is checked against them."""
+        if labels is not None:
+            columns = {name: c for name, c in labels.coordinates.items() if labels.row_dim not in c.dims}
+            labels = replace(labels, coordinates=columns)
+            if len(labels.column_dims) == 1 and (index := columns.get(labels.column_dims[0])) is not None:
+                names = np.asarray(index.array()).tolist()
+                if all(isinstance(name, str) for name in names):
+                    self.feature_names_in_ = np.array(names, object)
+        elif hasattr(self, "feature_names_in_"):
+            index = Coordinate(("column",), self.feature_names_in_)
+            labels = Labels("row", ("column",), (self.n_features_in_,), {"column": index})
+        self._fitted = replace(self._fitted, _labels=labels)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _refuse_complex(dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise InputError("Complex data not supported by scikit-learn's estimators; use low_rank or svd")
+
+
+def _count(n_components: Any, m: int, n: int) -> int:
+    return whole_number("n_components", n_components, 1, min(m, n), f", as n_samples={m} and n_features={n}")
+
+
+def _principal_axes(R: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The rotation of Z that makes the columns of A·Z = Q·R orthogonal, and their lengths then.
+
+    Z spans nearly the best subspace, but only after this are the scores exactly uncorrelated.
+    """
+    rank, rotation, values = np.count_nonzero(result.singular_values), np.eye(result.k), np.zeros(result.k)
+    _, values[:rank], right = np.linalg.svd(R[:, :rank], full_matrices=False)
+    rotation[:rank, :rank] = right.T
+    return rotation * fix_signs((result.Z @ rotation).astype(result.Z.dtype)), values
+
+
+class SchattenSVD(_Decomposition):
+    """A truncated SVD, in place of scikit-learn's `TruncatedSVD`, for data of any size.
+
+    Args:
+        n_components: the rank.
+        p, eps, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        random_state: a whole number, a `RandomState`, or None for NumPy's global one.
+
+    Attributes:
+        components_, singular_values_, explained_variance_, explained_variance_ratio_, n_components_,
+        n_features_in_, feature_names_in_: as in scikit-learn.
+        n_passes_, error_estimate_: the sweeps over the data, and the estimated excess over the optimum.
+    """
+
+    _center = False
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        p: float = 2,
+        eps: float = 1e-4,
+        max_passes: int = 30,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.p = p
+        self.eps = eps
+        self.max_passes = max_passes
+        self.random_state = random_state
+
+    def _rank(self, m: int, n: int) -> dict[str, Any]:
+        return {"k": _count(self.n_components, m, n)}
+
+    def _describe(self, source: Source, result: Result, spread: np.ndarray) -> None:
+        # TruncatedSVD measures variance about the mean although it does not centre, which takes a pass.
+        total = centred_norm(source, False, None)
+        self.n_passes_ += 1
+        self.explained_variance_ = (spread**2 / source.shape[0]).astype(source.dtype)
+        self.explained_variance_ratio_ = ((spread / (total or np.inf)) ** 2).astype(source.dtype)
+
+
+class SchattenPCA(_Decomposition):
+    """Principal components, in place of scikit-learn's `PCA`, for data of any size. Sparse stays sparse.
+
+    Args:
+        n_components: how many to keep; a share of the variance, between 0 and 1; or None for all.
+        whiten: give each column of the scores unit variance. One with no variance is left as it is.
+        p, eps, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        max_rank: the most components that a share of the variance may take.
+        random_state: a whole number, a `RandomState`, or None for NumPy's global one.
+
+    Attributes:
+        components_, singular_values_, explained_variance_, explained_variance_ratio_, mean_,
+        noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_: as in scikit-learn.
+        n_passes_, error_estimate_: the sweeps over the data, and the estimated excess over the optimum.
+    """
+
+    _center = True
+
+    def __init__(
+        self,
+        n_components: float | None = None,
+        *,
+        whiten: bool = False,
+        p: float = 2,
+        eps: float = 1e-4,
+        max_passes: int = 30,
+        max_rank: int = 100,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.p = p
+        self.eps = eps
+        self.max_passes = max_passes
+        self.max_rank = max_rank
+        self.random_state = random_state
+
+    def _rank(self, m: int, n: int) -> dict[str, Any]:
+        flag("whiten", self.whiten)
+        wanted = self.n_components
+        if isinstance(wanted, float | np.floating):
+            return {"variance": fraction("n_components", wanted), "max_rank": self.max_rank}
+        return {"k": min(m, n) if wanted is None else _count(wanted, m, n)}
+
+    def _describe(self, source: Source, result: Result, spread: np.ndarray) -> None:
+        assert result.mean is not None
+        self.n_samples_, self.mean_ = source.shape[0], result.mean.astype(source.dtype)
+        freedom, others = max(1, self.n_samples_ - 1), min(source.narrowed().shape) - result.k
+        values, total = self.singular_values_.astype(np.float64), result.frobenius_norm
+        self.explained_variance_ = (values**2 / freedom).astype(source.dtype)
+        self.explained_variance_ratio_ = ((values / (total or np.inf)) ** 2).astype(source.dtype)
+        self.noise_variance_ = (
+            max(0.0, total**2 - float(values @ values)) / freedom / others if others else 0.0
+        )
+
+    def _divisors(self) -> np.ndarray:
+        if not self.whiten:
+            return super()._divisors()
+        values = self.singular_values_  # not the variances, whose squares can leave the range of float32
+        return np.where(values > 0, values / max(1, self.n_samples_ - 1) ** 0.5, 1)

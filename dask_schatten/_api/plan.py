@@ -1,0 +1,208 @@
+"""`plan`: what a job will do and cost, from metadata alone."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from types import ModuleType
+from typing import Any
+
+from dask.utils import format_bytes, parse_bytes
+
+from .._base.arguments import pose, whole_number
+from .._base.errors import InputError, TooLargeError
+from .._kernels.arrays import wide_dtype
+from .._methods import METHODS
+from .._methods.problem import Problem, Sizes
+from .._passes.backend import Worker, choose_backend, this_process
+from .._passes.layout import Demand, Layout, lay_out
+from .._results.result import describe_sizes
+from .._sources.base import Source
+from .._sources.opening import open_source
+
+_IDLE_WORKER_BYTES = 110 * 2**20
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    problem: Problem
+    method_name: str
+    method: ModuleType
+    sizes: Sizes
+    center: bool
+    scale: bool
+    demand: Demand
+    layout: Layout
+
+
+def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker], remote: bool) -> Job:
+    frame = bool(options["center"]), bool(options["scale"])
+    return _laid_out(source, *pose(source, options), *frame, options["out"] is not None, workers, remote)
+
+
+def in_double(
+    job: Job, passes_used: int, stored: bool, workers: Sequence[Worker], remote: bool
+) -> Job | None:
+    """The same job in double precision; None if it lacks the passes or the memory."""
+    left, dtype = job.problem.max_passes - passes_used, wide_dtype(job.problem.dtype)
+    problem = replace(job.problem, dtype=dtype, max_passes=left, may_guess=False)
+    with suppress(InputError):
+        if left >= 2:
+            return _laid_out(
+                job.source, problem, job.method_name, job.center, job.scale, stored, workers, remote
+            )
+    return None
+
+
+def _laid_out(
+    source: Source,
+    problem: Problem,
+    name: str,
+    center: bool,
+    scale: bool,
+    stored: bool,
+    workers: Sequence[Worker],
+    remote: bool,
+) -> Job:
+    method = METHODS[name]
+    sizes = method.sizes(problem)
+    demand = method.demand(problem, sizes)
+    driver = this_process() if remote else workers[0]
+    try:
+        layout = lay_out(source, demand, workers, driver, remote, stored)
+    except TooLargeError:
+        if not demand.sample:
+            raise
+        problem = replace(problem, may_guess=False)  # the job may still fit without its guess
+        demand = method.demand(problem, sizes)
+        layout = lay_out(source, demand, workers, driver, remote, stored)
+    return Job(source, problem, name, method, sizes, center, scale, demand, layout)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Plan:
+    """What `low_rank` would do. Memory figures are peaks in bytes, and include what the process holds now.
+
+    Attributes:
+        passes: the expected number; the spectrum, which is not known yet, decides the real one.
+        bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once,
+            or twice if a guess at finishing in one pass fails.
+        bytes_moved: sent between processes over those passes.
+        cached: the share of the input that the workers keep in memory.
+    """
+
+    input: str
+    shape: tuple[int, int]
+    dtype: str
+    sparse: bool
+    k: int
+    method: str
+    sizes: dict[str, Any]
+    passes: int
+    tasks_per_pass: int
+    bytes_read: int
+    bytes_moved: int
+    cached: float
+    workers: int
+    threads: int
+    worker_memory: int
+    worker_limit: int
+    driver_memory: int
+    driver_limit: int
+
+    def _summary(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        (m, n), size = self.shape, format_bytes
+        return [
+            ("input", f"{self.input}: {m:,} × {n:,}, {'sparse' if self.sparse else 'dense'} {self.dtype}"),
+            ("method", f"{self.method}, k={self.k}"),
+            ("sizes", describe_sizes(self.sizes)),
+            ("expected passes", f"{self.passes}, of {self.tasks_per_pass:,} task(s) each"),
+            ("read", f"{size(self.bytes_read)} ({self.cached:.0%} of the input stays in memory)"),
+            ("moved", size(self.bytes_moved)),
+            ("workers", f"{self.workers}, with {self.threads} thread(s) in all"),
+            ("peak on a worker", f"{size(self.worker_memory)} of {size(self.worker_limit)}"),
+            ("peak on the driver", f"{size(self.driver_memory)} of {size(self.driver_limit)}"),
+        ]
+
+    def _repr_html_(self) -> str:
+        from .._results.html import plan_html
+
+        return plan_html(self)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<20}{value}" for name, value in self._rows())
+
+
+def plan(
+    A: Any,
+    k: int | None = None,
+    *,
+    workers: int | None = None,
+    threads_per_worker: int | None = None,
+    memory_limit: int | str | None = None,
+    **options: Any,
+) -> Plan:
+    """Say what `low_rank(A, k, **options)` would do and cost, reading only metadata.
+
+    A job that cannot fit is refused here as it would be there. Give `workers`, `threads_per_worker`
+    or `memory_limit` (for each worker) to plan for a cluster that is not running.
+    """
+    from .low_rank import low_rank
+
+    bound = inspect.signature(low_rank).bind(A, k, **options)
+    bound.apply_defaults()
+    source = open_source(A, bound.arguments["storage_options"])
+    if workers is None and threads_per_worker is None and memory_limit is None:
+        backend = choose_backend(bound.arguments["client"])
+        pool, remote = backend.workers(), backend.remote
+    else:
+        pool, remote = _imagined(workers, threads_per_worker, memory_limit), True
+    job = prepare(source, bound.arguments, pool, remote)
+    demand, layout = job.demand, job.layout
+    reads = 1 + (demand.passes - 1) * (1 - layout.cached)
+    senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
+    moved = (
+        senders * demand.moved
+        + len(pool) * demand.operand * (demand.passes - 1)
+        + source.nbytes * source.shipped
+    )
+    return Plan(
+        input=source.name,
+        shape=source.shape,
+        dtype=str(source.dtype),
+        sparse=source.sparse,
+        k=job.problem.k,
+        method=job.method_name,
+        sizes=job.sizes,
+        passes=demand.passes + source.passes_spent,
+        tasks_per_pass=layout.tasks,
+        bytes_read=int(source.nbytes * source.amplification(layout.grain, layout.tasks) * reads),
+        bytes_moved=moved if remote else 0,
+        cached=layout.cached,
+        workers=len(pool),
+        threads=layout.grain.threads,
+        worker_memory=layout.worker_memory,
+        worker_limit=layout.worker_limit,
+        driver_memory=layout.driver_memory,
+        driver_limit=layout.driver_limit,
+    )
+
+
+def memory_bytes(limit: int | str) -> int:
+    try:
+        return whole_number("memory_limit", parse_bytes(limit), 1)
+    except ValueError:
+        raise InputError(f"memory_limit is {limit!r}; give bytes, or a size such as '4GB'") from None
+
+
+def _imagined(workers: int | None, threads: int | None, memory_limit: int | str | None) -> list[Worker]:
+    count = whole_number("workers", 1 if workers is None else workers, 1)
+    threads = whole_number("threads_per_worker", 1 if threads is None else threads, 1)
+    limit = this_process().memory_limit // count if memory_limit is None else memory_bytes(memory_limit)
+    return [Worker("", threads, limit, _IDLE_WORKER_BYTES)] * count

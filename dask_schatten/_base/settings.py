@@ -1,0 +1,24 @@
+"""The numbers that Dask's configuration can set, under `schatten`. They are listed in docs/clusters.md."""
+
+from __future__ import annotations
+
+import math
+
+import dask.config
+from dask.utils import parse_timedelta
+
+from .errors import InputError
+
+_DEFAULTS = {"retries": 6, "retry-delay": 0.25, "worker-timeout": 3600, "heartbeat": 5}
+
+
+def setting(name: str) -> float:
+    """A count, or a time in seconds, which may be written as Dask's own are: "500ms", "10 minutes"."""
+    value = dask.config.get(f"schatten.{name}", _DEFAULTS[name])
+    try:
+        number = float(value if name == "retries" else parse_timedelta(value))
+    except (ValueError, TypeError, KeyError, IndexError, OverflowError):
+        number = math.nan
+    if not 0 <= number < math.inf:
+        raise InputError(f"the Dask setting schatten.{name} is {value!r}; give a finite number of at least 0")
+    return number

@@ -1,0 +1,46 @@
+"""The variant in Li and Woodruff's experiments: S is a CountSketch with k² rows, and T and R are identities.
+
+Z is the top k right singular vectors of SA, and Y = A·Z. The work does not depend on p or eps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..._kernels.arrays import wide_dtype
+from ..._kernels.embeddings import CountSketch, Identity
+from ..._kernels.linalg import leading_left_vectors
+from ..._passes.layout import Demand
+from ..._passes.operator import Matrix
+from ..problem import Problem, Sizes, Solution
+from . import last_pass
+
+SIZES = ("sketch_rows",)
+
+
+def sizes(problem: Problem) -> Sizes:
+    m, s = problem.shape[0], problem.size("sketch_rows", problem.k**2, problem.k)
+    return {"sketch_rows": min(s, m), "identity": ["S"] * (s >= m) + ["T", "R"]}
+
+
+def demand(problem: Problem, sizes: Sizes) -> Demand:
+    n, s, last = problem.shape[1], sizes["sketch_rows"], last_pass.demand(problem, embedded=False)
+    sketch, wide = n * s * problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
+    return replace(
+        last,
+        partial=max(last.partial, sketch),
+        workspace=max(last.workspace, 4 * sketch),
+        driver=max(last.driver, 2 * sketch + (3 * n * s + 4 * min(n, s) ** 2) * wide),
+        passes=2,
+        moved=last.moved + sketch,
+    )
+
+
+def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
+    s, whole = sizes["sketch_rows"], "S" in sizes["identity"]
+    SA_adjoint = A.sketch(Identity(s) if whole else CountSketch(s, problem.seed))
+    problem.objective.check(A.norm)
+    directions, values = leading_left_vectors(SA_adjoint, min(s, last_pass.width(problem)))
+    del SA_adjoint
+    sketched = last_pass.Sketched(directions, values, None if whole else s)
+    return last_pass.finish(A, problem, sketched, r=A.shape[1])[0]

@@ -1,0 +1,1 @@
+"""A finished factorisation: `Result`, its views and exports, and what `out=` writes."""

@@ -1,0 +1,126 @@
+"""The arrays of a result store: checksummed, and chunked by rows."""
+
+from __future__ import annotations
+
+import uuid
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+from dask.task_spec import Task
+from zarr.codecs import ZstdCodec
+
+from ..._base.errors import InputError, StorageError
+from ..._sources.base import TASK_BYTES, check_room
+from ..._storage import files
+from ..._storage.location import Location
+from ..._storage.nodes import open_node
+from ..._storage.retry import with_retries
+from ..._storage.rows import open_rows
+
+_CHUNK_BYTES = 2**22
+_TEXT_BYTES = 64  # what a label is taken to need in memory
+
+
+def chunk_rows(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    item = _TEXT_BYTES if dtype.kind == "O" else dtype.itemsize
+    return max(1, min(shape[0], _CHUNK_BYTES // max(1, int(np.prod(shape[1:])) * item)))
+
+
+def _create(location: Location, shape: tuple[int, ...], dtype: np.dtype, names: Any, attributes: Any) -> Any:
+    return zarr.create_array(
+        Location(location.path, location.options).store(writable=True),
+        shape=shape,
+        dtype=str if dtype.kind == "O" else dtype,
+        chunks=(chunk_rows(shape, dtype), *(max(1, size) for size in shape[1:])),
+        compressors=ZstdCodec(level=-1, checksum=True),  # factors hardly compress; this is for the checksum
+        # So that other readers see a hole, not zeros, where a chunk is lost.
+        fill_value=np.nan if dtype.kind in "fc" else None,
+        dimension_names=names,
+        attributes=dict(attributes or {}),
+        config={"write_empty_chunks": True},
+        overwrite=True,
+    )
+
+
+def write_array(
+    location: Location, values: np.ndarray, names: tuple[str, ...], attributes: Any = None
+) -> None:
+    with_retries(
+        lambda: _create(location, values.shape, values.dtype, names, attributes).__setitem__(..., values),
+        "write",
+        location,
+    )
+
+
+@dataclass(frozen=True)
+class ChunkWriter:
+    """Writes whole chunks of a tall array. It travels to the workers."""
+
+    location: Location
+    rows: int
+    chunk_rows: int
+
+    @classmethod
+    def create(
+        cls,
+        location: Location,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        names: tuple[str, ...],
+        attributes: Any = None,
+    ) -> ChunkWriter:
+        attributes = {**(attributes or {}), "run": uuid.uuid4().hex}
+        with_retries(lambda: _create(location, shape, dtype, names, attributes), "write", location)
+        return cls(location, shape[0], chunk_rows(shape, dtype))
+
+    def __call__(self, start: int, rows: np.ndarray) -> None:
+        def attempt() -> None:
+            array = zarr.open_array(self.location.store(writable=True), path=self.location.member, mode="r+")
+            array.with_config({"write_empty_chunks": True})[start : start + len(rows)] = rows
+
+        with_retries(attempt, "write", self.location)
+
+    def check_whole(self, what: str) -> None:
+        present = set(files.children(self.location / "c") or [])
+        if not all(str(i) in present for i in range(-(-self.rows // self.chunk_rows))):
+            raise StorageError(
+                f"some of {what} did not reach {self.location}; "
+                "put out= where the driver and all workers see the same files"
+            )
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def _read_rows(location: Location, start: int, stop: int, run: str) -> np.ndarray:
+    with closing(open_rows(location, strict=True)) as reader:
+        if reader.array.attrs.get("run") != run:
+            raise InputError(f"{location} was overwritten after it was opened; call open_result again")
+        return _plain(reader.read(start, stop))
+
+
+def read_array(location: Location) -> np.ndarray:
+    with closing(open_rows(location, strict=True)) as reader:
+        shape = reader.array.shape
+        check_room(reader.array.nbytes + reader.array.nchunks * TASK_BYTES, str(location))
+        return _plain(reader.read(0, shape[0]) if all(shape) else np.zeros(shape, reader.array.dtype))
+
+
+def lazy_array(location: Location) -> Any:
+    """What a `ChunkWriter` wrote, as a Dask array."""
+    import dask.array as da
+
+    array = open_node(location)
+    (m, *width), step, run = array.shape, array.chunks[0] * 4, array.attrs["run"]
+    check_room(m // step * TASK_BYTES, str(location))
+    name, starts, tail = f"schatten-stored-{uuid.uuid4().hex}", range(0, m, step), (0,) * len(width)
+    graph = {
+        (name, i, *tail): Task((name, i, *tail), _read_rows, location, start, min(start + step, m), run)
+        for i, start in enumerate(starts)
+    }
+    chunks = tuple(min(step, m - start) for start in starts), *((size,) for size in width)
+    return da.Array(graph, name, chunks, meta=_plain(np.empty((0, *tail), array.dtype)))

@@ -1,0 +1,127 @@
+"""The result store: a Zarr v3 group, described in docs/stored-results.md.
+
+Every release must open every earlier version; tests/stores holds one sample of each.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ..._base.errors import InputError
+from ..._base.jsonable import jsonable
+from ..._base.version import __version__
+from ..._kernels.standardization import Frame
+from ..._methods.bounds.estimate import ErrorModel
+from ..._methods.losses import named_loss
+from ..._storage import files
+from ..._storage.location import Location
+from ..._storage.nodes import MARK, open_node
+from ..._storage.retry import with_retries
+from ..result import Result
+from .arrays import ChunkWriter, lazy_array, read_array, write_array
+from .labels import load_labels
+
+FORMAT_VERSION = 1
+MEMBERS = {"zarr.json", "Y", "Z", "singular_values", "mean", "scale", "kept", "labels", "internal"}
+
+
+def read_mark(location: Location) -> dict[str, Any] | None:
+    """Our attribute of the group at `location`, if it is a result of ours, finished or not."""
+    attributes = (files.read_json(location / "zarr.json") or {}).get("attributes")
+    mark = attributes.get(MARK) if isinstance(attributes, dict) else None
+    return mark if isinstance(mark, dict) and mark.get("kind") == "result" else None
+
+
+def is_complete(location: Location) -> bool:
+    return (read_mark(location) or {}).get("complete") is True
+
+
+def write_mark(location: Location, **entries: Any) -> None:
+    mark = {"kind": "result", "format_version": FORMAT_VERSION, "complete": False, **entries}
+    files.write_json(
+        location / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": {MARK: mark}}
+    )
+
+
+def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> ChunkWriter:
+    """An unfinished store with an empty Y."""
+    write_mark(location)
+    return ChunkWriter.create(location / "Y", shape, dtype, ("row", "component"))
+
+
+def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[str, Any]) -> None:
+    """Add everything but Y and the labels, and then mark the store as finished."""
+    writer.check_whole("Y")
+    write_array(location / "Z", result.Z, ("column", "component"))
+    write_array(location / "singular_values", result.singular_values, ("component",))
+    for name, values in ("mean", result.mean), ("scale", result.scale), ("kept", result._kept):
+        if values is not None:
+            write_array(location / name, values, ("column",))
+    internal = {"shift": result._frame.shift, **(vars(result._model) if result._model else {})}
+    arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
+    numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": jsonable({"numbers": numbers, "arrays": list(arrays)}),
+    }
+    files.write_json(location / "internal/zarr.json", group)
+    for name, values in arrays.items():
+        write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
+    parts = {"kept": result._kept is not None, "labels": result._labels is not None}
+    _mark_complete(location, {"written_by": __version__, **jsonable(result._summary()), **parts, **job})
+
+
+def _mark_complete(location: Location, entries: dict[str, Any]) -> None:
+    """One write both finishes the store and consolidates it, which xarray otherwise warns about."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
+        store = location.store(writable=True)
+        with_retries(lambda: zarr.consolidate_metadata(store, location.member), "write", location)
+    root = files.read_json(location / "zarr.json")
+    assert root is not None
+    root["attributes"][MARK].update(entries, complete=True)
+    files.write_json(location / "zarr.json", root)
+
+
+def lazy_Y(location: Location) -> Any:
+    return lazy_array(location / "Y")
+
+
+def load(location: Location, mark: dict[str, Any]) -> Result:
+    if mark.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{location} has format version {mark.get('format_version')!r}; upgrade dask-schatten"
+        )
+    attributes = open_node(location / "internal").attrs
+    internal: dict[str, Any] = {
+        name: read_array(location / f"internal/{name}") for name in attributes["arrays"]
+    }
+    internal.update(attributes["numbers"])
+    mean, scale = (read_array(location / name) if mark[key] else None for name, key in _FRAME)
+    model = {field.name: internal[field.name] for field in fields(ErrorModel) if field.name in internal}
+    loss = mark["loss"] and named_loss(mark["loss"])
+    plain = {name: mark[name] for name in ("passes", "converged", "method", "sizes", "seed")}
+    plain |= {name: float(mark[name]) for name in ("error_estimate", "p", "eps", "frobenius_norm")}
+    return Result(
+        Y=lazy_Y(location),
+        Z=read_array(location / "Z"),
+        singular_values=read_array(location / "singular_values"),
+        **plain,
+        loss=loss,
+        history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
+        path=str(location),
+        _frame=Frame(mean, scale, internal.get("shift")),
+        _model=ErrorModel(**model) if model else None,
+        _unknown_loss=None if loss else mark["loss"],
+        _kept=read_array(location / "kept") if mark.get("kept") else None,
+        _labels=load_labels(location / "labels") if mark.get("labels") else None,
+    )
+
+
+_FRAME = ("mean", "center"), ("scale", "scale")

@@ -1,0 +1,162 @@
+"""AnnData's layout in Zarr or HDF5, present and former. The anndata package is not needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputError, UnsafeCodecError
+from ..._storage.location import Location
+from ..base import Source
+from ..labels import Coordinate, Labels, plain
+from ..request import Opened, listed
+from .tree import Node, open_tree, text, warn_unnamed
+
+
+def is_anndata(group: Node) -> bool:
+    if text(group.attrs.get("encoding-type")) == "anndata":
+        return True
+    obs = group.get("obs")  # xarray may have a dimension of this name, which is a plain array
+    return obs is not None and (not obs.is_array or obs.raw.dtype.names is not None)
+
+
+def no_such_matrix(name: object, layer: str | None, layers: list[str]) -> InputError:
+    cause = "has no X" if layer is None else f"has no layer {layer!r}"
+    remedy = (
+        f"give layer= (--layer) one of these: {listed(layers)}" if layers else "it has no layers to choose"
+    )
+    return InputError(f"{name} {cause}; {remedy}")
+
+
+def no_such_annotation(name: str, names: Any) -> InputError:
+    return InputError(f"var has no column {name!r}; give one of these: {listed(names)}")
+
+
+def two_raws(name: object) -> InputError:
+    return InputError(
+        f"{name} has both raw and a layer named 'raw'; rename the layer, or give the matrix itself"
+    )
+
+
+def open_anndata_store(root: Node, layer: str | None, open_matrix: Callable[[Node], Source]) -> Opened:
+    var = "var"
+    node = None if layer is None else root.get(f"layers/{layer}")
+    if node is None and layer in (None, "X"):
+        node = root.get("X")
+    if layer == "raw" and (raw := _raw(root)) is not None:
+        if node is not None:
+            raise two_raws(root.location)
+        node, var = raw
+    if node is None or text(node.attrs.get("encoding-type")) == "null":
+        layers = root.get("layers")
+        names = [*(sorted(layers.raw.keys()) if layers else ()), *(["raw"] if _raw(root) else [])]
+        raise no_such_matrix(root.location, layer, names)
+    return labelled(root, open_matrix(node), layer, var)
+
+
+def _raw(root: Node) -> tuple[Node, str] | None:
+    for prefix in "raw/", "raw.":
+        if (node := root.get(f"{prefix}X")) is not None:
+            return node, f"{prefix}var"
+    return None
+
+
+def labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened:
+    coordinates = {}
+    for dim, name, size in ("obs", "obs", source.shape[0]), ("var", var, source.shape[1]):
+        try:
+            if (table := root.get(name)) is not None:
+                coordinates[dim] = Coordinate((dim,), _column(table, None, size, lazily=dim == "obs"))
+        except UnsafeCodecError:
+            raise
+        except InputError as error:  # names in an encoding that Zarr no longer reads do not spoil the matrix
+            warn_unnamed(root.location / name, error)
+    labels = Labels("obs", ("var",), source.shape[1:], coordinates, layer)
+    return Opened.of(source, labels, partial(_annotation, root.location, var, source.shape[1]))
+
+
+def _names(table: Node) -> list[str]:
+    if table.is_array:
+        return list(table.raw.dtype.names or ())
+    return [text(name) for name in table.attrs.get("column-order", ())]
+
+
+def _column(table: Node, name: str | None, size: int, lazily: bool = False) -> Callable[[], Any]:
+    """A function that gives a column's values, or the index as labels."""
+    if table.is_array:
+        return _array(table, size).labels(lazily, name or next(iter(_names(table)), None))
+    key = name or text(table.attrs.get("_index", "_index"))
+    values = _values(table, key, size, lazily)
+    return values if name or lazily else partial(_plain, values)
+
+
+def _values(group: Node, name: str, size: int | None, lazily: bool) -> Any:
+    """Likewise for an array, a categorical or a nullable array."""
+    node = group.get(name)
+    if node is None:
+        raise InputError(f"{group.location} has no {name!r}; write it again")
+    if node.is_array:
+        values = _array(node, size).labels(lazily)
+        if "categories" not in node.attrs:
+            return values
+        return partial(_categorical, values, _values(group, f"__categories/{name}", None, False))
+    if node.get("codes") is not None:
+        codes, categories = _values(node, "codes", size, lazily), _values(node, "categories", None, False)
+        return partial(_categorical, codes, categories)
+    values = _values(node, "values", size, lazily)
+    return (
+        values
+        if node.get("mask") is None
+        else partial(_nullable, values, _values(node, "mask", size, lazily))
+    )
+
+
+def _array(node: Node, size: int | None) -> Node:
+    if node.raw.ndim != 1 or size not in (None, node.raw.shape[0]):
+        raise InputError(f"{node.location} has shape {node.raw.shape}, unlike the matrix; write it again")
+    return node
+
+
+def _plain(values: Callable[[], Any]) -> np.ndarray:
+    return plain(values())
+
+
+def _categorical(codes: Callable[[], Any], categories: Callable[[], Any]) -> Any:
+    return _blockwise(partial(_look_up, np.append(categories().astype(object), np.nan)), codes())
+
+
+def _look_up(categories: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    if codes.dtype.kind not in "iu" or ((codes < -1) | (codes >= len(categories) - 1)).any():
+        raise InputError("a categorical in obs or var has codes without a category; write it again")
+    return np.asarray(categories[codes])
+
+
+def _nullable(values: Callable[[], Any], mask: Callable[[], Any]) -> Any:
+    return _blockwise(_mark_unknown, values(), mask())
+
+
+def _mark_unknown(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.where(mask, "<NA>", values.astype(object)) if mask.any() else values
+
+
+def _blockwise(function: Callable[..., np.ndarray], first: Any, *others: Any) -> Any:
+    """Lazy arrays are row names, and become text."""
+    if isinstance(first, np.ndarray):
+        return function(first, *others)
+    others, meta = tuple(other.rechunk(first.chunks) for other in others), np.empty(0, object)
+    return first.map_blocks(function, *others, meta=meta).map_blocks(_as_text, meta=meta)
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    return plain(values.astype(object))
+
+
+def _annotation(location: Location, var: str, size: int, name: str) -> np.ndarray:
+    with open_tree(location) as root:
+        table = root.get(var)
+        if table is None or name not in _names(table):
+            raise no_such_annotation(name, _names(table) if table else ())
+        return np.asarray(_column(table, name, size)())

@@ -1,0 +1,121 @@
+"""A dense matrix in a store, with any chunking."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._kernels.arrays import Buffer
+from ..._kernels.blocks import Block, dense_block
+from ..._storage.location import Location
+from ..base import Cuts, Grain, Mapper, Reader, Source, dense_slab_rows, even_cuts
+from .stored import StoredArray, stored_digest
+
+_ZARR_CONCURRENCY = 10  # chunks that zarr decodes at once
+_DECODER_BYTES = 3 * 2**20  # a Zstd stream's window and buffers
+
+
+class DenseSource(Source):
+    def __init__(self, array: StoredArray) -> None:
+        super().__init__(str(array.location), array.shape, array.dtype, sparse=False, nnz=None)
+        self.array = array
+        self._row_bytes = self.shape[1] * self.dtype.itemsize
+        self._height = min(array.chunks[0], self.shape[0])
+
+    def _slab_rows(self, grain: Grain) -> int:
+        rows = dense_slab_rows(self._row_bytes, grain)
+        if self.array.streams:
+            return rows
+        if self._height * self._row_bytes <= 2 * grain.slab_limit:
+            return max(1, 2 * rows // self._height) * self._height
+        return math.ceil(self._height / math.ceil(self._height * self._row_bytes / (2 * grain.slab_limit)))
+
+    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
+        m, weight = self.shape[0], self._row_bytes + grain.row_overhead
+        step = max(1, grain.piece_bytes // weight // self._height) * self._height
+        if m <= self._height * (grain.threads - 1) or step * weight > 4 * grain.slab_limit:
+            # Chunks too tall to keep every thread busy, or to be a task's share, are cut inside.
+            step = min(step, max(self._slab_rows(grain), grain.piece_bytes // weight), -(-m // grain.threads))
+        return even_cuts(m, step, weight)
+
+    def opener(self, grain: Grain) -> Callable[..., Reader]:
+        return partial(_DenseReader, self.array, self.dtype, self._slab_rows(grain))
+
+    def locations(self) -> list[Location]:
+        return [self.array.location]
+
+    def footprint(self, grain: Grain) -> int:
+        rows, width = min(self._slab_rows(grain), self.shape[0]), self.array.chunks[1]
+        slab, across = rows * self._row_bytes, -(-self.shape[1] // width)
+        chunk = self.array.chunks[0] * width * self.array.dtype.itemsize
+        converted = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
+        if self.array.streams:
+            return (
+                slab + converted + across * min(chunk, _DECODER_BYTES) + (slab // across if across > 1 else 0)
+            )
+        at_once = min(_ZARR_CONCURRENCY, across * -(-rows // self._height))
+        return (2 if self.array.location.local else 3) * slab + converted + 2 * at_once * chunk
+
+    def most_tasks(self, grain: Grain) -> int:
+        return max(grain.threads, -(-self.shape[0] // self._height))
+
+    def amplification(self, grain: Grain, tasks: int) -> float:
+        sharing = max(1.0, tasks * self._height / self.shape[0])
+        if self.array.streams:
+            return (1 + sharing) / 2
+        return max(sharing, self._height / self._slab_rows(grain))
+
+    def fingerprint(self) -> str:
+        return f"{stored_digest(self.array.location)} {self.array.view}"
+
+    def transposed(self) -> Source:
+        a = self.array
+        a, reopen = replace(a, view=f"{a.view} transposed"), partial(_Columns, a.open)
+        return DenseSource(replace(a, shape=a.shape[::-1], chunks=a.chunks[::-1], streams=False, open=reopen))
+
+
+class _DenseReader(Reader):
+    def __init__(self, array: StoredArray, dtype: np.dtype, slab_rows: int) -> None:
+        self._array, self._dtype, self._step = array, dtype, slab_rows
+        self._rows, self._buffer = array.open(), Buffer()
+
+    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
+        step = self._step
+        if self._array.streams:
+            step = math.ceil((stop - start) / math.ceil((stop - start) / step))  # no small last slab
+        for first in range(start, stop, step):
+            last = min(first + step, stop)
+            values = self._rows.read(first, last, self._buffer if reuse else None)
+            if values.shape != (last - first, self._array.shape[1]):
+                raise InputError(f"{self._array.location} changed shape while it was read; run again")
+            if last < stop:
+                self._rows.expect(last, min(last + step, stop))
+            yield dense_block(first, values, self._dtype)
+
+    def close(self) -> None:
+        self._rows.close()
+
+
+class _Columns:
+    """The columns of a stored array, presented as rows."""
+
+    def __init__(self, reopen: Callable[[], Any]) -> None:
+        self._rows = reopen()
+
+    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
+        return self._rows.read_columns(start, stop).T
+
+    def read_columns(self, start: int, stop: int) -> np.ndarray:
+        return self._rows.read(start, stop).T
+
+    def expect(self, start: int, stop: int) -> None:
+        pass
+
+    def close(self) -> None:
+        self._rows.close()

@@ -1,0 +1,115 @@
+"""Datasets in an HDF5 file, such as .h5ad."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputError, MissingPathError, require
+from ..._kernels.arrays import Buffer
+from ..._storage.location import Location
+from ..._storage.retry import with_retries
+from .stored import StoredArray, Unfolded, folded_shape
+
+_MAGIC = b"\x89HDF\r\n\x1a\n"
+
+
+def is_hdf5(location: Location) -> bool:
+    if not location.local:
+        return location.url.partition("?")[0].endswith(".h5ad")
+    if not os.path.isfile(location.url):
+        return False
+    with with_retries(lambda: open(location.url, "rb"), "read", location) as file:
+        return file.read(8) == _MAGIC or location.url.endswith(".h5ad")
+
+
+@contextmanager
+def open_hdf5(location: Location) -> Iterator[Any]:
+    """The group or dataset at `location`, read-only."""
+    h5py = require("h5py", "anndata", "Reading .h5ad")
+    with ExitStack() as stack:
+        source: Any = location.url
+        if not location.local:
+            fs, path = Location(location.url, location.options).filesystem()
+            if not with_retries(lambda: fs.exists(path), "read", location):
+                raise MissingPathError(f"{location} does not exist; check the path")
+            source = stack.enter_context(with_retries(lambda: fs.open(path, "rb"), "read", location))
+        try:
+            try:
+                file = h5py.File(source, "r")
+            except OSError:  # the user's own process may hold it open for writing, as a backed AnnData does
+                file = h5py.File(source, "r", locking=False)
+        except OSError as error:
+            raise InputError(
+                f"cannot open {location} as HDF5: {location.scrub(error)}; check that it is intact"
+            ) from None
+        stack.enter_context(file)
+        if location.member and location.member not in file:
+            raise MissingPathError(
+                f"{Location(location.url)} holds nothing named {location.member}; check the path"
+            )
+        yield file[location.member or "/"]
+
+
+def hdf5_array(dataset: Any, location: Location, axis: int = 0) -> StoredArray:
+    _load_filters(dataset, location)
+    chunks = dataset.chunks or tuple(1 if i == axis else size for i, size in enumerate(dataset.shape))
+    streams = dataset.id.get_create_plist().get_nfilters() == 0 and axis == 0 and dataset.ndim <= 2
+    shape, reopen = folded_shape(dataset.shape, axis), partial(_Hdf5Rows, location, axis)
+    return StoredArray(
+        location, shape, dataset.dtype, folded_shape(chunks, axis), streams, reopen, f"axis {axis}"
+    )
+
+
+def _load_filters(dataset: Any, location: Location) -> None:
+    from h5py import h5z
+
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5z.filter_avail(code):
+            with contextlib.suppress(ImportError):
+                importlib.import_module("hdf5plugin")  # registers Blosc, Zstd and others
+        if not h5z.filter_avail(code):
+            shown = name.decode(errors="replace")[:40] or code
+            raise InputError(f"{location} needs the codec {shown!r}; install it with pip install hdf5plugin")
+
+
+class _Hdf5Rows:
+    def __init__(self, location: Location, axis: int) -> None:
+        self._location, self._axis, self._stack = location, axis, ExitStack()
+        self._dataset = self._stack.enter_context(open_hdf5(location))
+        _load_filters(self._dataset, location)
+        self._rows = Unfolded(self._dataset, axis)
+
+    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
+        dataset = self._dataset
+        if buffer is None or self._axis or dataset.ndim > 2 or start == stop:
+            return self._guarded(lambda: self._rows[start:stop], f"rows {start} to {stop - 1}")
+        out = buffer.take((min(stop, len(dataset)) - start, *dataset.shape[1:]), dataset.dtype)
+        self._guarded(lambda: dataset.read_direct(out, np.s_[start:stop]), f"rows {start} to {stop - 1}")
+        return out
+
+    def read_columns(self, start: int, stop: int) -> np.ndarray:
+        return self._guarded(lambda: self._rows[:, start:stop], f"columns {start} to {stop - 1}")
+
+    def _guarded(self, read: Any, what: str) -> Any:
+        if not self._location.local:
+            return with_retries(read, "read", self._location)
+        try:
+            return read()
+        except OSError as error:
+            cause = self._location.scrub(error)
+        raise InputError(f"{what} of {self._location} cannot be read ({cause}); restore the file")
+
+    def expect(self, start: int, stop: int) -> None:
+        pass
+
+    def close(self) -> None:
+        self._stack.close()

@@ -1,0 +1,205 @@
+"""Finds the matrix in a Zarr store or an HDF5 file: an array, a CSR or CSC group, or one inside a group."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ..._base.errors import InputError, MissingPathError, SchattenError
+from ..._kernels.blocks import inconsistent
+from ..._storage.location import Location
+from ..._storage.nodes import MARK, unreadable
+from ..._storage.retry import with_retries
+from ..base import Source
+from ..labels import Coordinate, simple_attributes, time_attributes
+from ..request import Opened, Request, listed
+from .anndata_store import is_anndata, labelled, open_anndata_store
+from .arrays import axis_labels
+from .csc import CscSource
+from .csr import Compressed, CsrSource
+from .dense import DenseSource
+from .hdf5 import is_hdf5
+from .packing import PACKING_ATTRIBUTES, Packing
+from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, warn_unnamed
+
+MATRIX_FORMAT = 1
+_RESULT_DIMS = ("row", "component"), ("column", "component"), ("component",)
+_CONVERT = "run 'dask-schatten convert' on it first"
+
+
+def open_store(location: Location, request: Request) -> Opened:
+    if location.local and os.path.isfile(location.url) and not location.zipped and not is_hdf5(location):
+        raise InputError(f"{location} is not a Zarr store or an .h5ad file; {_CONVERT}")
+    try:
+        with open_tree(location) as node:
+            return _open(node, request)
+    except MissingPathError:
+        if location.member or is_hdf5(location) or (location.local and not os.path.exists(location.url)):
+            raise
+    inside = sorted(Path(location.url).glob("*/zarr.json")) if location.local else []
+    hint = f" (there is one at {inside[0].parent})" if inside else ""
+    raise MissingPathError(
+        f"there is no Zarr array or group at {location}{hint}; check the path or, for another format, {_CONVERT}"
+    )
+
+
+def _open(node: Node, request: Request) -> Opened:
+    request = replace(request, strict=written_by_us(node) or request.strict)
+    if node.is_array or sparse_layout(node.attrs):
+        request.no_layer(node.location)
+        return _inside_anndata(node, request) or _matrix(node, request)
+    if is_anndata(node):
+        request.no_sample_dim("an AnnData")
+        return open_anndata_store(node, request.chosen_layer(), partial(_source, strict=request.strict))
+    layer = request.layer
+    if layer is None or node.get(layer) is None:
+        found = _candidates(node)
+        if not found:
+            raise InputError(f"the group {node.location} holds no 2-D array or sparse matrix; check the path")
+        layer = layer or (found[0] if len(found) == 1 else request.chosen_layer())
+        if layer not in found:
+            cause = "no main matrix" if layer is None else f"no matrix {layer!r}"
+            raise InputError(
+                f"the group {node.location} has {cause}; add one of these to the path: {listed(found)}"
+            )
+    member = node.get(str(layer))
+    assert member is not None
+    opened = _open(member, replace(request, layer=None))
+    return replace(opened, labels=opened.labels and replace(opened.labels, layer=layer))
+
+
+def _candidates(group: Node) -> list[str]:
+    try:
+        return with_retries(lambda: list(matrices(group.raw, math.inf)), "list", group.location)
+    except SchattenError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise unreadable(group.location, error) from None
+
+
+def _source(node: Node, strict: bool) -> Source:
+    strict = strict or _marked(node.attrs, node.location)
+    if node.is_array:
+        if node.raw.ndim != 2:
+            raise InputError(f"{node.location} has shape {node.raw.shape}, which is not 2-D; choose a matrix")
+        return DenseSource(node.stored(strict))
+    location, layout = node.location, sparse_layout(node.attrs)
+    if layout is None:
+        raise InputError(f"{location} is neither an array nor a CSR or CSC group; write the matrix again")
+    shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
+    try:
+        m, n = (int(size) for size in shape)
+    except (TypeError, ValueError):
+        raise inconsistent(f"the shape attribute of {location} is {shape!r:.40}, not two integers") from None
+    if min(m, n) < 0:
+        raise inconsistent(f"the shape attribute of {location} is negative")
+    arrays = []
+    for name in "data", "indices", "indptr":
+        member = node.get(name)
+        if member is None or not member.is_array or member.raw.ndim != 1:
+            raise inconsistent(f"{location} lacks one of data, indices and indptr as a 1-D array")
+        if (packing := Packing.of(member.raw, member.location)) and packing.offset:
+            raise InputError(
+                f"{member.location} has an add_offset, which absent entries cannot take; unpack it"
+            )
+        arrays.append(member.stored(strict))
+    if layout == "csr":
+        return CsrSource(Compressed(location, (m, n), *arrays))
+    return CscSource(Compressed(location, (n, m), *arrays))
+
+
+def _matrix(node: Node, request: Request) -> Opened:
+    if not node.is_array:
+        source = _source(node, request.strict)
+        return Opened.of(source.transposed() if request.axis(node.location, source.shape, None) else source)
+    dims = None if MARK in node.attrs else _dims(node)
+    axis = request.axis(node.location, node.raw.shape, dims)
+    source = DenseSource(node.stored(request.strict, axis))
+    coordinates = _coordinates(node, dims, dims[axis]) if dims else {}
+    opened = Opened.of(source, axis_labels(node.raw.shape, axis, dims, coordinates))
+    packing = Packing.of(node.raw, node.location)
+    return replace(opened, zero_is_missing=packing is not None and 0 in packing.marks)
+
+
+def _inside_anndata(node: Node, request: Request) -> Opened | None:
+    """A path that goes on to X, layers/NAME or raw/X has the labels of the AnnData that holds it."""
+    above = parent_of(node.location)
+    if above is None or request.sample_dim not in (None, 0):
+        return None
+    (root, name), layer, var = above, None, "var"
+    higher = parent_of(root)
+    if higher is not None and (higher[1] == "layers" or (higher[1], name) == ("raw", "X")):
+        root, layer, var = (
+            (higher[0], name, "var") if higher[1] == "layers" else (higher[0], "raw", "raw/var")
+        )
+    elif name != "X":
+        return None
+    with suppress(MissingPathError), open_tree(root) as group:
+        if not group.is_array and is_anndata(group):
+            return labelled(group, _source(node, request.strict), layer, var)
+    return None
+
+
+def _dims(node: Node) -> tuple[str, ...] | None:
+    """The names that xarray gives the axes."""
+    names = node.attrs.get("_ARRAY_DIMENSIONS")
+    if names is None and not node.hdf5:
+        names = getattr(node.raw.metadata, "dimension_names", None)
+    named = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    return tuple(names) if named and len(set(names)) == len(names) == node.raw.ndim else None
+
+
+def _coordinates(node: Node, dims: tuple[str, ...], row_dim: str) -> dict[str, Coordinate]:
+    above, sizes, found = parent_of(node.location), dict(zip(dims, node.raw.shape, strict=True)), {}
+    if above is None:
+        return {}
+    with suppress(MissingPathError), open_tree(above[0]) as group:
+        for name in [*dims, *text(node.attrs.get("coordinates", "")).split()]:
+            member = group.get(name)
+            own = _dims(member) if member is not None and member.is_array else None
+            if member is None or not own:
+                continue
+            if member.raw.shape != tuple(sizes.get(dim) for dim in own):
+                warn_unnamed(member.location, f"their shape is {member.raw.shape}, unlike the matrix's")
+            elif own == (row_dim,) or row_dim not in own:
+                attributes = {k: v for k, v in member.attrs.items() if k not in PACKING_ATTRIBUTES}
+                attributes = simple_attributes(attributes) | time_attributes(np.empty(0, member.raw.dtype))
+                found[name] = Coordinate(own, member.labels(lazily=own == (row_dim,)), attributes)
+    return found
+
+
+def written_by_us(node: Node) -> bool:
+    """Our stores hold every chunk, so in them a missing one is always an error."""
+    if _marked(node.attrs, node.location):
+        return True
+    if node.is_array and _dims(node) in _RESULT_DIMS and (above := parent_of(node.location)) is not None:
+        with suppress(MissingPathError), open_tree(above[0]) as group:
+            return _marked(group.attrs, group.location)
+    return False
+
+
+def object_written_by_us(array: Any) -> bool:
+    """Likewise for an open Zarr array that has no location."""
+    if getattr(array.metadata, "dimension_names", None) in _RESULT_DIMS:
+        if not array.path:
+            return True  # the group that would tell is out of reach
+        with suppress(FileNotFoundError):
+            array = zarr.open_group(array.store, path=array.path.rpartition("/")[0], mode="r")
+    return _marked(array.attrs, "the Zarr array")
+
+
+def _marked(attributes: Any, where: object) -> bool:
+    mark = attributes.get(MARK)
+    if not isinstance(mark, dict):
+        return False
+    if mark.get("kind") == "matrix" and mark.get("format_version") != MATRIX_FORMAT:
+        raise InputError(f"{where} has format version {mark.get('format_version')}; upgrade dask-schatten")
+    return True

@@ -1,0 +1,176 @@
+"""An array in a file or store, as the dense and sparse sources see it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numcodecs
+import numcodecs.errors
+import numpy as np
+
+from ..._base.errors import InputError
+from ..._kernels.arrays import Buffer
+from ..._storage.location import Location
+from ..._storage.nodes import listing_digest, open_node
+from ..._storage.rows import RowReader, open_rows, streaming_layout
+from .packing import Packing
+
+
+class RowAccess(Protocol):
+    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray: ...
+
+    def read_columns(self, start: int, stop: int) -> np.ndarray: ...
+
+    def expect(self, start: int, stop: int) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """Metadata, and a way to reopen the array.
+
+    Workers reopen by location because a pickled Zarr array whose path they cannot see reads as zeros.
+    """
+
+    location: Location
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    streams: bool  # whether part of a chunk can be read without decoding all of it
+    open: Callable[[], RowAccess]
+    view: str = ""  # tells apart the matrices that one stored array can be read as
+    packed: bool = False  # whether `dtype` is that of values decoded from other stored ones
+
+
+def stored_digest(location: Location) -> str:
+    """Changes when the data does, and differs between the members of one file."""
+    if location.zipped or location.url.endswith(".h5ad") or os.path.isfile(location.url):
+        return f"{listing_digest(replace(location, member=''))} {location.member}"
+    return f"{listing_digest(location)} {location if location.url.startswith('http') else ''}"
+
+
+def folded_shape(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return shape if len(shape) < 2 else (shape[axis], math.prod(shape[:axis] + shape[axis + 1 :]))
+
+
+class Unfolded:
+    """A Zarr or HDF5 array as a matrix: `axis` gives the rows, and the other axes, in order, the columns."""
+
+    def __init__(self, array: Any, axis: int) -> None:
+        self._array, self._axis = array, axis
+        self.store = getattr(array, "store", None)
+
+    def __getitem__(self, index: slice | tuple[slice, slice]) -> np.ndarray:
+        array, axis = self._array, self._axis
+        if array.ndim <= 2 and axis == 0:
+            return np.asarray(array[index])
+        where, columns = [slice(None)] * array.ndim, slice(None)
+        if isinstance(index, slice):
+            where[axis] = index
+        else:
+            outer = int(axis == 0)
+            inner = folded_shape(array.shape, axis)[1] // array.shape[outer]
+            first = index[1].start // inner
+            where[outer] = slice(first, -(-index[1].stop // inner))
+            columns = slice(index[1].start - first * inner, index[1].stop - first * inner)
+        values = array[tuple(where)]
+        return np.moveaxis(values, axis, 0).reshape(folded_shape(values.shape, axis))[:, columns]
+
+
+def zarr_array(array: Any, location: Location, strict: bool, axis: int = 0) -> StoredArray:
+    _check_codecs(array.metadata.to_dict().get("codecs", ()), location)
+    if array.ndim > 2 or axis:
+        streams, reopen = False, partial(_open_unfolded, location, strict, axis)
+    else:
+        streams, reopen = streaming_layout(array, location) is not None, partial(open_rows, location, strict)
+    shape, chunks = folded_shape(array.shape, axis), folded_shape(array.chunks, axis)
+    return StoredArray(location, shape, np.dtype(array.dtype), chunks, streams, reopen, f"axis {axis}")
+
+
+def _open_unfolded(location: Location, strict: bool, axis: int) -> RowReader:
+    return RowReader(Unfolded(open_node(location, strict), axis), location)
+
+
+def _check_codecs(codecs: Any, location: Location) -> None:
+    """Zarr v3 looks for one of numcodecs' only when it decodes, where its absence would pass for damage."""
+    for codec in codecs:
+        settings = codec.get("configuration", {})
+        _check_codecs(settings.get("codecs", ()), location)
+        if (name := codec["name"].removeprefix("numcodecs.")) != codec["name"]:
+            try:
+                numcodecs.get_codec({**settings, "id": name})
+            except numcodecs.errors.UnknownCodecError:
+                raise InputError(
+                    f"{location} needs the codec {name}; install the package for that codec"
+                ) from None
+            except (TypeError, ValueError):
+                pass  # it is installed, and Zarr fills in the settings that it lacks
+
+
+def decoded(array: StoredArray, packing: Packing) -> StoredArray:
+    return replace(array, dtype=packing.dtype, open=partial(_Decoded, array.open, packing), packed=True)
+
+
+class _Decoded:
+    def __init__(self, reopen: Callable[[], RowAccess], packing: Packing) -> None:
+        self._rows, self._packing, self._buffer = reopen(), packing, Buffer()
+
+    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
+        return self._packing.decode(self._rows.read(start, stop, self._buffer))
+
+    def read_columns(self, start: int, stop: int) -> np.ndarray:
+        return self._packing.decode(self._rows.read_columns(start, stop))
+
+    def expect(self, start: int, stop: int) -> None:
+        self._rows.expect(start, stop)
+
+    def close(self) -> None:
+        self._rows.close()
+
+
+class ChunkedVector:
+    """Reads consecutive ranges of a 1-D array, decoding each chunk once though ranges share chunks."""
+
+    def __init__(self, array: StoredArray) -> None:
+        self._array, self._rows, self._buffer = array, array.open(), Buffer()
+        self._held, self._first = np.empty(0, array.dtype), 0
+        self._last = -1, self._held
+
+    def read_through(self, start: int, last: int) -> np.ndarray:
+        """Entries start to last, inclusive. Stepping back one entry would decode its chunk again."""
+        position, entry = self._last
+        values = self.read(start + (position == start), last + 1)
+        if position == start:
+            values = np.concatenate([entry, values])
+        self._last = last, values[-1:].copy()
+        return values
+
+    def read(self, start: int, stop: int, reuse: bool = False, ahead: int = 0) -> np.ndarray:
+        """Entries start to stop. `ahead`, if past `stop`, is where the next read will end."""
+        if self._array.streams or start == stop:
+            return self._rows.read(start, stop, self._buffer if reuse else None)
+        end = self._first + len(self._held)
+        if not self._first <= start <= end:
+            self._held, self._first = self._held[:0], start
+            end = start
+        held = self._held[start - self._first :]
+        if stop > end:
+            fresh = self._rows.read(end, self._round_up(stop))
+            held, end = np.concatenate([held, fresh]) if len(held) else fresh, end + len(fresh)
+        if ahead > end:
+            self._rows.expect(end, self._round_up(ahead))
+        self._held, self._first = held[stop - start :], stop
+        return held[: stop - start] if reuse else held[: stop - start].copy()
+
+    def _round_up(self, position: int) -> int:
+        size = self._array.chunks[0]
+        return min(-(-position // size) * size, self._array.shape[0])
+
+    def close(self) -> None:
+        self._rows.close()

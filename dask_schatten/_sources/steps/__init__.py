@@ -1,0 +1,1 @@
+"""Changes to blocks as they are read."""

@@ -1,0 +1,170 @@
+"""Deciding which columns of an input are used: those the user chose, or those an earlier result used."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import EntryError, InputError
+from ..base import Source, check_room, is_instance
+from ..formats.array_like import as_array
+from ..labels import Coordinate, Labels, find, plain, positions
+from ..request import Opened
+from .columns import Masked, first_row, picked
+
+_COLUMN_BYTES = 32  # of the masks and indices that choosing takes
+
+
+def select(opened: Opened, columns: Any = None, drop_missing: bool = False) -> Source:
+    """The input at its full width, with zeros in the columns that are left out."""
+    if columns is None and not drop_missing:
+        source = opened.holding(None)[0]
+    else:
+        check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
+        kept = np.ones(opened.width, bool) if columns is None else _mask(columns, opened)
+        if not kept.any():
+            raise InputError("columns selects nothing; keep at least one column")
+        source, names = opened.holding(np.flatnonzero(kept))
+        names = np.arange(opened.width) if names is None else names
+        missing = np.flatnonzero(np.isnan(first_row(source)) & kept[names]) if drop_missing else names[:0]
+        kept[names[missing]] = False
+        if not kept.any():
+            raise InputError(f"row 0 of {source.name} is missing throughout; drop that row first")
+        if not kept.all():
+            source = Masked(picked(source, np.flatnonzero(kept[names]), missing, names), kept)
+    source.labels, source.zero_is_missing = opened.labels, opened.zero_is_missing
+    return source
+
+
+@contextmanager
+def named_entries(given: Source | Opened) -> Iterator[None]:
+    """Adds what only the driver knows of the input, such as its labels, to an error about one entry."""
+    try:
+        yield
+    except EntryError as error:
+        cause, _, remedy = str(error).partition("; ")
+        if given.zero_is_missing and ("NaN" in cause or "missing" in cause):
+            remedy = (
+                "the array's fill value is 0, so its zeros are taken as missing: if they are data, write it "
+                f"without one (fill_value=None in Zarr v2, and no _FillValue); otherwise {remedy}"
+            )
+        if given.labels is not None:
+            row, column = error.place
+            with suppress(Exception):  # labels that cannot be read must not hide the cause
+                cause += f" ({given.labels.describe(column, row)})"
+        raise InputError(f"{cause}; {remedy}") from None
+
+
+def aligned(opened: Opened, labels: Labels | None, width: int, kept: np.ndarray | None) -> Source:
+    """The columns that an earlier matrix of this width and labels kept, in its order."""
+    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
+    if labels is not None and opened.labels is not None:
+        where = positions(labels, opened.labels, "the new data")
+    elif opened.width == width:
+        where = np.arange(width)
+    else:
+        raise InputError(f"the rows have {opened.width} columns but A had {width}; give the same columns")
+    used = np.arange(width) if kept is None else np.flatnonzero(kept)
+    where = where[used]
+    if labels is not None and (where < 0).any():
+        raise InputError(
+            f"the new data lacks {np.count_nonzero(where < 0)} of A's columns, such as "
+            f"{labels.describe(used[where.argmin()])}; give the same columns"
+        )
+    if np.array_equal(where, np.arange(opened.width)):
+        source = opened.holding(None)[0]
+        if source.kept is None:
+            return source
+    source, names = opened.holding(np.sort(where))
+    return picked(source, where if names is None else np.searchsorted(names, where), names=names)
+
+
+def reopened(source: Source) -> Opened:
+    """What `select` made, ready to be chosen from again."""
+
+    def holding(columns: np.ndarray | None) -> tuple[Source, np.ndarray | None]:
+        if columns is None or source.kept is None:
+            return source, None
+        if not source.kept[columns].all():
+            raise InputError(
+                f"column {columns[source.kept[columns].argmin()]} is needed, but open_matrix left it out; "
+                "open the matrix with that column"
+            )
+        return source.narrowed(), np.flatnonzero(source.kept)
+
+    return Opened(source.shape[1], source.labels, holding, None, source.zero_is_missing)
+
+
+def _mask(columns: Any, opened: Opened) -> np.ndarray:
+    n, labels = opened.width, opened.labels
+    chosen = as_array(_annotation(columns, opened) if isinstance(columns, str) else columns)
+    if np.ma.is_masked(chosen):
+        raise InputError("columns has masked values; fill them first")
+    chosen = np.asarray(chosen)
+    if chosen.dtype == object and chosen.size and all(isinstance(x, bool | np.bool_) for x in chosen.flat):
+        chosen = chosen.astype(bool)
+    if chosen.dtype == bool:
+        if labels is not None and (own := _labels_of_mask(columns)) is not None:
+            where = positions(labels, own, "the mask")
+            if where.min() < 0:
+                raise InputError(f"the mask lacks {labels.describe(int(where.argmin()))}; cover every column")
+            return chosen.reshape(-1)[where]
+        if chosen.shape not in ((n,), labels and labels.column_shape):
+            raise InputError(f"the mask has shape {chosen.shape}; give one value for each of the {n} columns")
+        return chosen.reshape(-1).copy()
+    if isinstance(columns, str):
+        raise InputError(f"{columns!r} does not hold only True and False; give the name of a mask")
+    if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iuUOT"):
+        raise InputError(
+            f"columns is {type(columns).__name__} of {chosen.dtype}; give a mask, indices or names"
+        )
+    if chosen.dtype.kind in "UOT":
+        chosen = _named(chosen, labels)
+    mask = np.zeros(n, bool)
+    if chosen.size:
+        if chosen.min() < -n or chosen.max() >= n:
+            worst = chosen.max() if chosen.max() >= n else chosen.min()
+            raise InputError(f"there is no column {worst}; give indices from 0 to {n - 1}")
+        mask[chosen] = True
+    if mask.sum() < chosen.size:
+        raise InputError("columns repeats an index; give each once, or a mask of True and False")
+    return mask
+
+
+def _annotation(name: str, opened: Opened) -> Any:
+    if opened.annotation is not None:
+        return opened.annotation(name)
+    labels = opened.labels
+    if labels is None or name not in labels.coordinates or labels.row_dim in labels.coordinates[name].dims:
+        raise InputError(
+            f"the columns have no annotation {name!r}; give a mask, or a list of indices or names"
+        )
+    found = labels.coordinates[name]
+    values = np.asarray(found.array())
+    values = values.astype(bool) if found.attrs.get("dtype") == "bool" else values  # as xarray stores it
+    dims = [*found.dims, *(dim for dim in labels.column_dims if dim not in found.dims)]
+    values = values.reshape(values.shape + (1,) * (len(dims) - values.ndim))
+    return np.broadcast_to(values.transpose([dims.index(d) for d in labels.column_dims]), labels.column_shape)
+
+
+def _labels_of_mask(mask: Any) -> Labels | None:
+    """A mask with labels of its own is matched by them, as its order may differ."""
+    if is_instance(mask, "xarray", "DataArray"):
+        from ..formats.xarray_object import coordinates_of
+
+        return Labels("", tuple(map(str, mask.dims)), mask.shape, coordinates_of(mask, ""))
+    if is_instance(mask, "pandas", "Series") and not is_instance(mask.index, "pandas", "RangeIndex"):
+        return Labels("", ("index",), mask.shape, {"index": Coordinate.of(("index",), mask.index)})
+    return None
+
+
+def _named(names: np.ndarray, labels: Labels | None) -> np.ndarray:
+    if labels is None or len(labels.column_dims) > 1 or labels.column_dims[0] not in labels.coordinates:
+        raise InputError("the columns have no names; give a mask or indices")
+    where = find(plain(names), np.asarray(labels.coordinates[labels.column_dims[0]].array()), "columns")
+    if (where < 0).any():
+        raise InputError(f"there is no column named {str(names[where.argmin()])!r:.60}; check the names")
+    return where
