@@ -43,8 +43,8 @@ def matrices():
 def excess(A, gram, optimum, result):
     """By LAPACK, from the residual's Gram matrix AAᵀ − (AZ)(AZ)ᵀ + (Y − AZ)(Y − AZ)ᵀ."""
     AZ = A @ result.Z
-    slip = result.Y.compute() - AZ
-    values = np.sqrt(np.linalg.eigvalsh(gram - AZ @ AZ.T + slip @ slip.T).clip(min=0))
+    allowance = result.Y.compute() - AZ
+    values = np.sqrt(np.linalg.eigvalsh(gram - AZ @ AZ.T + allowance @ allowance.T).clip(min=0))
     return np.linalg.norm(values, result.p) / np.linalg.norm(optimum, result.p) - 1
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from .._base.arguments import flag, fraction, norm_order, whole_number
 from .._base.errors import InputError
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._methods import certificate
 from .._methods.full_spectrum import by_route
 from .._passes.backend import find_client
 from .._passes.progress import Progress
-from .._passes.session import Session, product_demand
+from .._passes.session import Session, product_needs
 from .._sources.opening import named_entries, open_source
 from .factors import Factors
 
@@ -111,14 +111,14 @@ def certify(
     Y, Z = factors.read(source.shape, client)
     session = Session(client, watcher, source.passes_spent)
 
-    frame = ours._frame if ours else Frame()
+    standard = ours._frame if ours else Standardization()
     if not ours and (center or scale):
-        demand = product_demand(source.shape[1], source.dtype, 2, 0, 1)
-        with named_entries(source), session.matrix(source, demand, center=center, scale=scale) as matrix:
+        needs = product_needs(source.shape[1], source.dtype, 2, 0, 1)
+        with named_entries(source), session.matrix(source, needs, center=center, scale=scale) as matrix:
             matrix.survey()
-            frame = matrix.frame
+            standard = matrix.standard
     order = order or (ours.p if ours else 1.0)
-    claim = certificate.Claim(source, frame, Y, lambda: factors.gather_Y(client), Z, order)
+    claim = certificate.Claim(source, standard, Y, lambda: factors.gather_Y(client), Z, order)
     with named_entries(source):
         bounds, exact = by_route(
             source.shape,

@@ -16,7 +16,7 @@ from dask import is_dask_collection
 from .._base.arguments import flag
 from .._base.errors import ConvergenceWarning, InputError
 from .._base.jsonable import jsonable
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._kernels.threads import single_threaded_blas
 from .._methods import precision
 from .._methods.losses import Loss, describe_loss
@@ -173,7 +173,7 @@ def _attempt(
     """The result and any complaint; or, if single precision is too coarse, the job to run instead and the passes."""
     labels = source.labels and source.labels.settled()
     journal = workspace.journal if workspace else None
-    small = job.demand.thin or max(job.demand.driver, job.demand.driver_later) < _SMALL_SOLVE_BYTES
+    small = job.needs.thin or max(job.needs.driver, job.needs.driver_later) < _SMALL_SOLVE_BYTES
     with (
         running(job.source, backend, job.layout, progress, journal) as runner,
         single_threaded_blas() if small else nullcontext(),
@@ -225,7 +225,7 @@ def _result(job: Job, A: Matrix, solution: Solution, Y: Any, converged: bool) ->
         seed=problem.seed,
         frobenius_norm=A.norm,
         history=tuple((number, float(estimate)) for number, estimate in solution.history),
-        _frame=A.frame,
+        _frame=A.standard,
         _model=solution.model,
     )
 
@@ -242,8 +242,8 @@ def _widened(result: Result, kept: np.ndarray | None, labels: Labels | None) -> 
         wide[kept] = values
         return wide
 
-    frame = Frame(spread(result.mean), spread(result.scale, 1), spread(result._frame.shift))
-    return replace(result, Z=spread(result.Z), _frame=frame, _kept=kept, _labels=labels)
+    standard = Standardization(spread(result.mean), spread(result.scale, 1), spread(result._frame.shift))
+    return replace(result, Z=spread(result.Z), _frame=standard, _kept=kept, _labels=labels)
 
 
 def _complaint(job: Job, solution: Solution, A: Matrix) -> str | None:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.arguments import flag, norm_order, whole_number
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._methods import norm_estimates
 from .._methods.bounds.ratio import power_norm
 from .._methods.full_spectrum import by_route, measurements
 from .._passes.progress import Progress
-from .._passes.session import Session, product_demand
+from .._passes.session import Session, product_needs
 from .._sources.base import Source
 from .._sources.opening import named_entries, open_source
 
@@ -90,14 +90,14 @@ def _norm(
     seed, max_passes = whole_number("seed", seed, 0), whole_number("max_passes", max_passes, 4)
     session = Session(client, Progress(progress), source.passes_spent)
     if p == 2 and r is None:
-        demand = product_demand(source.shape[1], source.dtype, 0, 0, 1)
-        with named_entries(source), session.matrix(source, demand) as A:
+        needs = product_needs(source.shape[1], source.dtype, 0, 0, 1)
+        with named_entries(source), session.matrix(source, needs) as A:
             A.survey()
             return Norm(A.norm)
 
     def exactly() -> Norm:
         tall = source if source.shape[0] >= source.shape[1] else source.transposed()
-        for (found,) in measurements(session, tall, Frame(), [np.zeros((tall.shape[1], 0))]):
+        for (found,) in measurements(session, tall, Standardization(), [np.zeros((tall.shape[1], 0))]):
             low, high = (power_norm(np.sqrt(end[:r]), p) for end in (found.spectrum.low, found.spectrum.high))
             if high - low <= _GRAM_TOLERANCE * low:
                 break

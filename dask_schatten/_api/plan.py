@@ -17,7 +17,7 @@ from .._kernels.arrays import wide_dtype
 from .._methods import METHODS
 from .._methods.problem import Problem, Sizes
 from .._passes.backend import Worker, choose_backend, this_process
-from .._passes.layout import Demand, Layout, lay_out
+from .._passes.layout import Layout, MemoryNeeds, lay_out
 from .._results.result import describe_sizes
 from .._sources.base import Source
 from .._sources.opening import open_source
@@ -34,7 +34,7 @@ class Job:
     sizes: Sizes
     center: bool
     scale: bool
-    demand: Demand
+    needs: MemoryNeeds
     layout: Layout
 
 
@@ -69,17 +69,17 @@ def _laid_out(
 ) -> Job:
     method = METHODS[name]
     sizes = method.sizes(problem)
-    demand = method.demand(problem, sizes)
+    needs = method.needs(problem, sizes)
     driver = this_process() if remote else workers[0]
     try:
-        layout = lay_out(source, demand, workers, driver, remote, stored)
+        layout = lay_out(source, needs, workers, driver, remote, stored)
     except TooLargeError:
-        if not demand.sample:
+        if not needs.sample:
             raise
         problem = replace(problem, may_guess=False)  # the job may still fit without its guess
-        demand = method.demand(problem, sizes)
-        layout = lay_out(source, demand, workers, driver, remote, stored)
-    return Job(source, problem, name, method, sizes, center, scale, demand, layout)
+        needs = method.needs(problem, sizes)
+        layout = lay_out(source, needs, workers, driver, remote, stored)
+    return Job(source, problem, name, method, sizes, center, scale, needs, layout)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -164,12 +164,12 @@ def plan(
     else:
         pool, remote = _imagined(workers, threads_per_worker, memory_limit), True
     job = prepare(source, bound.arguments, pool, remote)
-    demand, layout = job.demand, job.layout
-    reads = 1 + (demand.passes - 1) * (1 - layout.cached)
+    needs, layout = job.needs, job.layout
+    reads = 1 + (needs.passes - 1) * (1 - layout.cached)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
     moved = (
-        senders * demand.moved
-        + len(pool) * demand.operand * (demand.passes - 1)
+        senders * needs.moved
+        + len(pool) * needs.operand * (needs.passes - 1)
         + source.nbytes * source.shipped
     )
     return Plan(
@@ -180,13 +180,13 @@ def plan(
         k=job.problem.k,
         method=job.method_name,
         sizes=job.sizes,
-        passes=demand.passes + source.passes_spent,
+        passes=needs.passes + source.passes_spent,
         tasks_per_pass=layout.tasks,
-        bytes_read=int(source.nbytes * source.amplification(layout.grain, layout.tasks) * reads),
+        bytes_read=int(source.nbytes * source.amplification(layout.budget, layout.tasks) * reads),
         bytes_moved=moved if remote else 0,
         cached=layout.cached,
         workers=len(pool),
-        threads=layout.grain.threads,
+        threads=layout.budget.threads,
         worker_memory=layout.worker_memory,
         worker_limit=layout.worker_limit,
         driver_memory=layout.driver_memory,

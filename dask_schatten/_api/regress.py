@@ -10,9 +10,9 @@ import numpy as np
 
 from .._base.arguments import norm_order, whole_number
 from .._base.errors import InputError
-from .._kernels.reductions import Framed
+from .._kernels.reductions import Shifted
 from .._kernels.regression import Regress
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._methods.paper.last_pass import embed_columns
 from .._methods.paper.sizes import Target
 from .._passes.lazy_panel import lazy_panel
@@ -55,8 +55,8 @@ def regress(
     largest = np.abs(P).max(axis=0)
     if (largest > limits.max).any() or ((0 < largest) & (largest < limits.tiny)).any():
         raise InputError(f"the scale of Z puts Y outside the range of {dtype}; rescale the columns of Z")
-    sweep = Framed(Regress.framed(Frame(), R, P, dtype), None, True, False, dtype)
-    return lazy_panel(source, sweep, P.shape[1])
+    reduction = Shifted(Regress.standardized(Standardization(), R, P, dtype), None, True, False, dtype)
+    return lazy_panel(source, reduction, P.shape[1])
 
 
 def _checked(Z: Any, n: int) -> np.ndarray:

@@ -23,7 +23,7 @@ _MODULES = {
     "_sources.frames": "_sources.formats.dataframes",
     **{f"_sources.{name}": f"_sources.formats.{name}" for name in ("hdf5", "packing", "stored", "tree")},
 }
-_NAMES: dict[str, str] = {}
+_NAMES = {"Frame": "Standardization"}
 
 
 def _find(module: str, name: str) -> Any:

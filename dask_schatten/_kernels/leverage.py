@@ -18,9 +18,9 @@ import scipy.sparse as sp
 from .arrays import adjoint, wide_dtype
 from .blocks import Block, Rows
 from .hashing import hashed
-from .reductions import Partial, Sweep
+from .reductions import Partial, Reduction
 from .samples import Sample
-from .standardization import Frame
+from .standardization import Standardization
 
 PROBES = 16  # random directions that estimate a score, to about a third of its value
 HALVING = "halving"  # the uniform sample at a rate holds the rows whose number in this stream is below it
@@ -86,7 +86,7 @@ def expected_bar(scores: np.ndarray, copies: np.ndarray, count: int) -> float:
 
 
 @dataclass(frozen=True)
-class Gather(Sweep):
+class Gather(Reduction):
     """Rows from the uniform sample at `rate`: all of them or, given probes, the `most` of highest priority.
 
     `bar` is a guess from below at the final bar. It spares each task from sending `most` rows of its own.
@@ -148,10 +148,10 @@ class Gather(Sweep):
         stacked = sp.vstack(matrices, format="csr") if self.sparse else np.vstack(matrices)
         return self._pack(indices[kept], scores[kept], stacked[kept], bar)
 
-    def sample(self, partial: Partial, frame: Frame, gain: float) -> Sample:
+    def sample(self, partial: Partial, standard: Standardization, gain: float) -> Sample:
         """What the pass gathered. It stands for the uniform sample at `rate`, which is not rescaled."""
         weights = chances(partial["scores"], float(partial["bar"])) ** -0.5
-        return Sample.framed(partial["rows"], weights, self._matrix(partial), frame, gain)
+        return Sample.standardized(partial["rows"], weights, self._matrix(partial), standard, gain)
 
     def operand(self) -> np.ndarray:
         if self.probes is None:

@@ -13,7 +13,7 @@ from .blocks import Block, Rows, checked_squared_norm
 from .embeddings import Embedding
 from .linalg import triangle
 from .products import Products
-from .standardization import Frame
+from .standardization import Standardization
 from .stored_rank import BalancedSketch
 from .thin import add_to
 
@@ -21,7 +21,7 @@ from .thin import add_to
 Partial = dict[str, np.ndarray]
 
 
-class Sweep(ABC):
+class Reduction(ABC):
     """One pass's work. `fold` must not keep a block: its memory is reused for the next one."""
 
     name: str
@@ -53,10 +53,10 @@ def total(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Framed(Sweep):
+class Shifted(Reduction):
     """Runs `inner` on rows less `shift`; on the first pass it also checks and measures them."""
 
-    inner: Sweep
+    inner: Reduction
     shift: np.ndarray | None
     survey: bool
     moments: bool
@@ -104,8 +104,8 @@ class Framed(Sweep):
         return self.inner.operand()
 
 
-class Survey(Sweep):
-    """Only reads, for the sake of what `Framed` measures."""
+class Survey(Reduction):
+    """Only reads, for the sake of what `Shifted` measures."""
 
     name = "survey"
 
@@ -116,7 +116,7 @@ class Survey(Sweep):
 
 
 @dataclass(frozen=True)
-class Sketch(Sweep):
+class Sketch(Reduction):
     embedding: Embedding
     name = "sketch"
 
@@ -132,7 +132,7 @@ class Sketch(Sweep):
 
 
 @dataclass(frozen=True)
-class Multiply(Sweep):
+class Multiply(Reduction):
     """C = A·R − offset, kept as the panel if `keep`; if `fused`, also Aᴴ·C and C's column sums."""
 
     R: np.ndarray
@@ -142,16 +142,18 @@ class Multiply(Sweep):
     name = "multiply"
 
     @classmethod
-    def framed(cls, frame: Frame, R: np.ndarray, dtype: np.dtype, fused: bool, keep: bool) -> Multiply:
-        """The sweep that, run on rows less `frame.shift`, multiplies the centred and scaled A by R."""
-        operand, remainder = np.ascontiguousarray(frame.scaled(R), dtype), frame.remainder()
+    def standardized(
+        cls, standard: Standardization, R: np.ndarray, dtype: np.dtype, fused: bool, keep: bool
+    ) -> Multiply:
+        """The sweep that, run on rows less `standard.shift`, multiplies the centred and scaled A by R."""
+        operand, remainder = np.ascontiguousarray(standard.scaled(R), dtype), standard.remainder()
         return cls(operand, None if remainder is None else (remainder @ operand).astype(dtype), fused, keep)
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
         return self.fold_beside(Survey(), blocks, rows)
 
     def fold_beside(
-        self, other: Sweep, blocks: Iterator[Block], rows: Rows
+        self, other: Reduction, blocks: Iterator[Block], rows: Rows
     ) -> tuple[Partial, np.ndarray | None]:
         """`fold`, in the same read as that of `other`, whose partial result is included."""
         width = self.R.shape[1]
@@ -191,7 +193,7 @@ class Multiply(Sweep):
 
 
 @dataclass(frozen=True)
-class SketchAndMultiply(Sweep):
+class SketchAndMultiply(Reduction):
     """Both in one read. The result holds the multiplier too, so a stored pass serves whatever is guessed later."""
 
     sketch: Sketch
@@ -206,7 +208,7 @@ class SketchAndMultiply(Sweep):
         return self.sketch.finish(parts) | self.multiply.finish(products) | {"multiplier": self.multiply.R}
 
 
-class Gram(Sweep):
+class Gram(Reduction):
     """AᴴA in double precision."""
 
     name = "gram"
@@ -219,7 +221,7 @@ class Gram(Sweep):
 
 
 @dataclass(frozen=True)
-class Triangle(Sweep):
+class Triangle(Reduction):
     """The triangular factor of A (TSQR), or of [1 A], whose trailing part is that of the centred A."""
 
     with_ones: bool

@@ -12,15 +12,15 @@ from .arrays import wide_dtype
 from .blocks import Block, DenseBlock, Rows, SparseBlock
 from .linalg import triangle
 from .products import Products
-from .reductions import Multiply, Partial, Sweep
-from .standardization import Frame
+from .reductions import Multiply, Partial, Reduction
+from .standardization import Standardization
 
 _TILE_BYTES = 2**21
 _QR_ROWS = 4096
 
 
 @dataclass(frozen=True)
-class Regress(Sweep):
+class Regress(Reduction):
     """The panel (A·R)·P − offset. R has one entry in each row; None is the identity."""
 
     R: sp.csr_array | None
@@ -29,14 +29,16 @@ class Regress(Sweep):
     name = "regress"
 
     @classmethod
-    def framed(cls, frame: Frame, R: sp.csr_array | None, P: np.ndarray, dtype: np.dtype) -> Regress:
-        """The sweep that, run on rows less `frame.shift`, gives (A·R)·P for the centred and scaled A."""
+    def standardized(
+        cls, standard: Standardization, R: sp.csr_array | None, P: np.ndarray, dtype: np.dtype
+    ) -> Regress:
+        """The sweep that, run on rows less `standard.shift`, gives (A·R)·P for the centred and scaled A."""
         if R is None:
-            plain = Multiply.framed(frame, P, dtype, fused=False, keep=True)
+            plain = Multiply.standardized(standard, P, dtype, fused=False, keep=True)
             return cls(None, plain.R, plain.offset)
-        entries = frame.scaled(R.data[:, None])[:, 0].astype(np.finfo(dtype).dtype)
+        entries = standard.scaled(R.data[:, None])[:, 0].astype(np.finfo(dtype).dtype)
         R = sp.csr_array((entries, R.indices.astype(np.int32), R.indptr), shape=R.shape)
-        P, remainder = np.ascontiguousarray(P, dtype), frame.remainder()
+        P, remainder = np.ascontiguousarray(P, dtype), standard.remainder()
         return cls(R, P, None if remainder is None else (remainder @ R @ P).astype(dtype))
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray]:
@@ -71,7 +73,7 @@ class Regress(Sweep):
 
 
 @dataclass(frozen=True)
-class MeasuredRegress(Sweep):
+class MeasuredRegress(Reduction):
     """In one read: the panel Ŷ, its triangular factor, and the fused product that its error is judged from."""
 
     regress: Regress

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import adjoint, wide_dtype
-from .standardization import Frame
+from .standardization import Standardization
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,12 @@ class Sample:
     mean: np.ndarray | None
 
     @classmethod
-    def framed(cls, indices: np.ndarray, weights: np.ndarray, rows: Any, frame: Frame, gain: float) -> Sample:
-        """The sample of the centred and scaled A, times `gain`, from rows less `frame.shift`."""
-        factors = gain / (np.ones(rows.shape[1]) if frame.scale is None else frame.scale)
-        rows, mean = rows.astype(wide_dtype(rows.dtype)), frame.remainder()
+    def standardized(
+        cls, indices: np.ndarray, weights: np.ndarray, rows: Any, standard: Standardization, gain: float
+    ) -> Sample:
+        """The sample of the centred and scaled A, times `gain`, from rows less `standard.shift`."""
+        factors = gain / (np.ones(rows.shape[1]) if standard.scale is None else standard.scale)
+        rows, mean = rows.astype(wide_dtype(rows.dtype)), standard.remainder()
         if sp.issparse(rows):
             rows.data *= factors[rows.indices]
             return cls(indices, weights, rows, None if mean is None else mean * factors)

@@ -10,7 +10,7 @@ _OFFSET_RATIO = 4  # a column whose mean is this many spreads from zero is at le
 
 
 @dataclass(frozen=True)
-class Frame:
+class Standardization:
     """Stands for (A − mean) / scale.
 
     Subtracting the mean after multiplying cancels digits when the mean dwarfs the spread. Those

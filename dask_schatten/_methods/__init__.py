@@ -1,6 +1,6 @@
 """The methods, one file each, written as passes and small solves.
 
-Each module has `SIZES` (what a user may override), `sizes`, `demand` and `solve`.
+Each module has `SIZES` (what a user may override), `sizes`, `needs` and `solve`.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ def choose(problem: Problem) -> str:
     if problem.overrides:
         return "sketch"
     n, sizes = problem.shape[1], sketch.sizes(problem)
-    passes = sketch.demand(problem, sizes).passes
+    passes = sketch.needs(problem, sizes).passes
     exact_flops = 2 * n + 2 * problem.k  # per entry; the Gram matrix is always in double precision
     sketch_flops = 32 + 4 * sizes["block"] * (passes - 1) + 64 * (passes - 2)
     method = "exact" if exact_flops <= sketch_flops or n <= 2 * sizes["block"] else "sketch"

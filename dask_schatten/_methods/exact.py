@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._kernels.arrays import adjoint, wide_dtype
-from .._passes.layout import Demand
+from .._passes.layout import MemoryNeeds
 from .._passes.operator import Matrix
 from .bounds.estimate import exact_model
 from .problem import Problem, Sizes, Solution, padded, signed
@@ -18,10 +18,10 @@ def sizes(problem: Problem) -> Sizes:
     return {}
 
 
-def demand(problem: Problem, sizes: Sizes) -> Demand:
+def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     n, k, item = problem.shape[1], problem.k, problem.dtype.itemsize
     square = n * n * wide_dtype(problem.dtype).itemsize
-    return Demand(
+    return MemoryNeeds(
         partial=square,
         workspace=(3 if _single(problem.dtype) else 12) * square + 2**24,
         operand=n * k * item,

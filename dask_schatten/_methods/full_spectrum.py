@@ -12,8 +12,8 @@ import numpy as np
 
 from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import adjoint, wide_dtype
-from .._kernels.standardization import Frame
-from .._passes.layout import Demand
+from .._kernels.standardization import Standardization
+from .._passes.layout import MemoryNeeds
 from .._passes.session import Session
 from .._sources.base import Source
 from .bounds.ratio import Spectrum
@@ -57,10 +57,10 @@ def _places_in(shape: tuple[int, int]) -> Iterator[None]:
         raise type(error)(swapped) from None
 
 
-def _demand(source: Source, side: int, squares: int) -> Demand:
+def _needs(source: Source, side: int, squares: int) -> MemoryNeeds:
     item = wide_dtype(source.dtype).itemsize
     square = source.shape[1] ** 2 * item
-    return Demand(
+    return MemoryNeeds(
         partial=square,
         workspace=squares * square + 2**25,
         operand=0,
@@ -74,7 +74,7 @@ def _demand(source: Source, side: int, squares: int) -> Demand:
 
 
 def measurements(
-    session: Session, source: Source, frame: Frame, rights: Sequence[np.ndarray]
+    session: Session, source: Source, standard: Standardization, rights: Sequence[np.ndarray]
 ) -> Iterator[list[Measured]]:
     """For a source [A S], the spectrum of A − S·Vᴴ for each V in `rights`.
 
@@ -82,21 +82,24 @@ def measurements(
     """
     n, side = rights[0].shape
     reach = max(float(np.hypot(1, np.linalg.norm(V, 2) if side else 0)) for V in rights)
-    with session.matrix(source, _demand(source, side, 3), frame) as M:
+    with session.matrix(source, _needs(source, side, 3), standard) as M:
         G = M.gram()
-        unit, slip = reach * (M.raw_norm or 1.0), M.rounding if M.raw_norm else 0.0
+        unit, allowance = reach * (M.raw_norm or 1.0), M.rounding if M.raw_norm else 0.0
     G /= unit**2
     found = []
     for V in rights:
         cross = (G[:n, n:] - V @ G[n:, n:] / 2) @ adjoint(V)
         squares = np.linalg.eigvalsh(G[:n, :n] - cross - adjoint(cross))[::-1]
-        total = float(squares.sum()) - 2 * slip, float(squares.sum()) + 2 * slip
-        spectrum = Spectrum((squares - slip).clip(min=0), squares.clip(min=0) + slip, n, total)
+        total = float(squares.sum()) - 2 * allowance, float(squares.sum()) + 2 * allowance
+        spectrum = Spectrum((squares - allowance).clip(min=0), squares.clip(min=0) + allowance, n, total)
         found.append(Measured(np.sqrt(squares.clip(min=0)), spectrum, unit))
     del G, cross
     yield found
 
-    with session.matrix(source, _demand(source, side, 12), frame) as M:
+    with session.matrix(source, _needs(source, side, 12), standard) as M:
         R = M.factor() / unit
     spectra = [np.linalg.svd(R[:, :n] - R[:, n:] @ adjoint(V), compute_uv=False) for V in rights]
-    yield [Measured(s, Spectrum((s - slip).clip(min=0) ** 2, (s + slip) ** 2, n), unit) for s in spectra]
+    yield [
+        Measured(s, Spectrum((s - allowance).clip(min=0) ** 2, (s + allowance) ** 2, n), unit)
+        for s in spectra
+    ]

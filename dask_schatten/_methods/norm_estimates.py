@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.arrays import adjoint
 from .._kernels.hashing import generator
-from .._passes.session import EPS, Session, WideMatrix, product_demand
+from .._passes.session import EPS, Session, WideMatrix, product_needs
 from .._sources.base import Source
 from .bounds.krylov import Krylov
 from .bounds.lanczos import Lanczos, gaussian
@@ -35,7 +35,7 @@ def leading(
     n = source.shape[1]
     block = math.ceil(max(r + 10, 1.25 * r) / 8) * 8
     capacity = max(3 * block, min(16 * block, 512, 2**27 // n))
-    with session.matrix(source, product_demand(n, source.dtype, block, capacity + block, max_passes)) as A:
+    with session.matrix(source, product_needs(n, source.dtype, block, capacity + block, max_passes)) as A:
         space, value = _started(A, generator(seed, "norm"), min(n, block), capacity), 0.0
         if not A.norm:
             return 0.0, 0.0
@@ -61,8 +61,8 @@ def whole(session: Session, source: Source, p: float, seed: int, max_passes: int
     """
     n, random = source.shape[1], generator(seed, "norm")
     block, steps = min(n, _DEFLATED), min(_DEFLATION_PASSES, max_passes // 2)
-    demand = product_demand(n, source.dtype, block + _PROBES, (steps + 1) * block, max_passes)
-    with session.matrix(source, demand) as A:
+    needs = product_needs(n, source.dtype, block + _PROBES, (steps + 1) * block, max_passes)
+    with session.matrix(source, needs) as A:
         last, space = A.passes + max_passes, _started(A, random, block, steps * block)
         if not A.norm:
             return 0.0, 0.0

@@ -61,10 +61,10 @@ def guess(A: Matrix, problem: Problem, sizes: Sizes) -> Guess | None:
     found = sample(A, chosen) if chosen else None
     if found is None:
         return None
-    P, frame, norm = found
+    P, standard, norm = found
     R, values = _leading(P, sizes["block"], problem.seed)
     promising = _promising(problem, values, len(P), sizes["sketch_rows"], norm)
-    return Guess(R, frame, norm) if promising else None
+    return Guess(R, standard, norm) if promising else None
 
 
 def _leading(P: np.ndarray, l: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def _promising(problem: Problem, values: np.ndarray, rows: int, s: int, unit: fl
 def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) -> Solution | None:
     """The factors from the guess, if they meet eps. `sketch` is (SA)ᴴ."""
     Q = guessed.Q
-    space, evidence = start_space(A, Q, Q.shape[1], np.zeros(0), sketch.shape[1])
+    space, stats = start_space(A, Q, Q.shape[1], np.zeros(0), sketch.shape[1])
     space.absorb(guessed.H)
     ritz = space.solve()
     if not guessed.keeps_digits(ritz.preimage, ritz.values * space.unit):
@@ -115,9 +115,9 @@ def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) ->
     weights = adjoint(ritz.preimage) @ inner(Q.astype(A.dtype), missed)
     subtract_product(missed, V.astype(A.dtype), weights.astype(A.dtype))
     squares = np.linalg.eigvalsh(gram(missed, rough=True))[::-1]
-    model = measured_model(space, ritz, replace(evidence, sketch_values=np.sqrt(squares.clip(min=0))))
+    model = measured_model(space, ritz, replace(stats, sketch_values=np.sqrt(squares.clip(min=0))))
 
-    k = problem.rank(ritz.values, evidence.norm)
+    k = problem.rank(ritz.values, stats.norm)
     estimate = sum(model.excess(k, problem.objective))
     _log.info("the estimated excess after one pass is %.2g", estimate)
     if not estimate <= problem.eps:

@@ -11,8 +11,8 @@ import numpy as np
 from .._base.errors import InputError
 from .._kernels.linalg import fix_signs
 from .._passes.operator import Matrix
-from .._passes.row_product import Tall
-from .bounds.estimate import ErrorModel, Evidence, rounding_floor
+from .._passes.row_product import RowProduct
+from .bounds.estimate import ErrorModel, FirstPassStats, rounding_floor
 from .bounds.krylov import Krylov, Ritz
 from .losses import Objective
 
@@ -52,7 +52,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    Y: Tall
+    Y: RowProduct
     Z: np.ndarray
     values: np.ndarray
     estimate: float
@@ -64,17 +64,22 @@ class Solution:
 
 def start_space(
     A: Matrix, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
-) -> tuple[Krylov, Evidence]:
+) -> tuple[Krylov, FirstPassStats]:
     unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
     space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
-    return space, Evidence(
+    return space, FirstPassStats(
         sketch_values / unit, sketch_rows, A.norm / unit, A.raw_norm / unit, min(A.shape), precision
     )
 
 
 def factors(
-    A: Matrix, problem: Problem, space: Krylov, ritz: Ritz, k: int, kept: Callable[[np.ndarray], Tall] | None
-) -> tuple[Tall, np.ndarray, np.ndarray]:
+    A: Matrix,
+    problem: Problem,
+    space: Krylov,
+    ritz: Ritz,
+    k: int,
+    kept: Callable[[np.ndarray], RowProduct] | None,
+) -> tuple[RowProduct, np.ndarray, np.ndarray]:
     """Y, Z and the singular values at rank k. `kept` gives A·Q·weights; without it, Y takes a pass."""
     Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
     weights = padded(ritz.preimage, k) * signs

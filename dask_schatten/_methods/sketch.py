@@ -3,7 +3,7 @@
 Pass 1 gives SA, and R is its leading right singular vectors. Pass 2 gives C = A·R and Aᴴ·C, and so
 B = WᴴA for an orthonormal basis W of C. Z is B's leading right singular vectors, and Y = W·Wᴴ·A·Z is C
 times a small matrix. Each further pass extends R by the new directions of Aᴴ·C (block Krylov).
-A large dense matrix may be done after pass 1; see `pilot`.
+A large dense matrix may be done after pass 1; see `one_pass`.
 
 It departs from Li and Woodruff's Algorithm 1 in that S is oblivious, and R comes from the data.
 """
@@ -23,9 +23,9 @@ from .._kernels.hashing import generator
 from .._kernels.linalg import fix_signs, leading_triplets, thin_qr
 from .._kernels.thin import times
 from .._passes.first_product import sketch_with_guess
-from .._passes.layout import Demand
+from .._passes.layout import MemoryNeeds
 from .._passes.operator import Matrix
-from .._passes.runner import Panel
+from .._passes.runner import RowBlocks
 from . import one_pass
 from .bounds.estimate import covers_groups, krylov_model
 from .problem import Problem, Sizes, Solution, factors, start_space
@@ -59,7 +59,7 @@ def sizes(problem: Problem) -> Sizes:
     return {"sketch_rows": min(s, m), "block": l, "basis": min(basis, n), "identity": ["S"] if s >= m else []}
 
 
-def demand(problem: Problem, sizes: Sizes) -> Demand:
+def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     n, item, wide = problem.shape[1], problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
     s, l = sizes["sketch_rows"], sizes["block"]
     sharp = problem.objective.loss is None and problem.objective.p > 2
@@ -68,7 +68,7 @@ def demand(problem: Problem, sizes: Sizes) -> Demand:
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
     sketching, multiplying = 2 * s * item, l * (3 * item + wide)
     sample = n * item * sum(map(len, one_pass.runs(problem, sizes)))
-    return Demand(
+    return MemoryNeeds(
         partial=n * (s + l * bool(sample)) * item,
         workspace=n * (sketching + multiplying if sample else max(sketching, multiplying)),
         operand=n * l * item,
@@ -112,12 +112,12 @@ def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
     R, sketch_values, mixed = _start(sketch, sizes, problem.seed)
     del sketch
     A.expect_rank(sketch_values, problem.k)
-    space, evidence = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
-    evidence = replace(evidence, mixed=mixed)
+    space, stats = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
+    stats = replace(stats, mixed=mixed)
     del R
 
     # Y comes from the panels C while all of them are at hand; otherwise it takes a pass of its own.
-    panels: list[tuple[Panel, slice]] | None = None if problem.exact_y else []
+    panels: list[tuple[RowBlocks, slice]] | None = None if problem.exact_y else []
     history, typical, limit, last = [], None, None, problem.max_passes + A.passes - 1
     y_pass = problem.exact_y
     while True:
@@ -127,8 +127,8 @@ def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
         space.absorb(H)
         del H, C
         ritz = space.solve()
-        model = krylov_model(space, ritz, evidence, typical)
-        typical, k = model.typical, problem.rank(ritz.values, evidence.norm)
+        model = krylov_model(space, ritz, stats, typical)
+        typical, k = model.typical, problem.rank(ritz.values, stats.norm)
         unfinished, rounding = model.excess(k, problem.objective)
         history.append((A.passes, unfinished + rounding))
         if unfinished + rounding <= problem.eps:

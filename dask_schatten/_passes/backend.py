@@ -88,7 +88,7 @@ class Backend(ABC):
 
     @abstractmethod
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
-        """Check that the workers can see `locations`, and give each a shelf with `room` bytes."""
+        """Check that the workers can see `locations`, and give each a cache with `room` bytes."""
 
     @abstractmethod
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
@@ -113,7 +113,7 @@ class Backend(ABC):
 
     @abstractmethod
     def end(self, failed: bool) -> None:
-        """Free the shelves; after a failure, also stop the job's tasks and wait for them."""
+        """Free the caches; after a failure, also stop the job's tasks and wait for them."""
 
     def addresses(self) -> set[str]:
         return set()
@@ -127,7 +127,7 @@ class Threads(Backend):
 
     def __init__(self) -> None:
         self._pool: ThreadPoolExecutor | None = None
-        self._shelf: block_cache.Shelf | None = None
+        self._cache: block_cache.BlockCache | None = None
         self._worker, self._host = this_process(), host_worker()
 
     def workers(self) -> list[Worker]:
@@ -135,7 +135,7 @@ class Threads(Backend):
 
     def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
         sharing = self._host.state.nthreads if self._host else 1  # each may be running a job of its own
-        self._shelf = block_cache.open_shelf(job, room // sharing)
+        self._cache = block_cache.open_cache(job, room // sharing)
 
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         return value
@@ -178,11 +178,11 @@ class Threads(Backend):
         return handles
 
     def end(self, failed: bool) -> None:
-        if self._shelf is not None:
+        if self._cache is not None:
             deadline = time.monotonic() + 30
-            while failed and block_cache.cancel(self._shelf.job) and time.monotonic() < deadline:
+            while failed and block_cache.cancel(self._cache.job) and time.monotonic() < deadline:
                 time.sleep(0.01)
-            self._shelf.pieces, self._shelf = {}, None
+            self._cache.pieces, self._cache = {}, None
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
 

@@ -1,8 +1,8 @@
 """What a job keeps in each worker process between its tasks: decoded blocks, while they fit.
 
 Dask does not see the blocks, so it never writes them to disk; reading them again from the store is
-cheaper. The shelf lives only as long as a future of the job refers to it, so it is freed even when
-the driver dies. If Dask spills that future, the shelf is simply emptied.
+cheaper. The cache lives only as long as a future of the job refers to it, so it is freed even when
+the driver dies. If Dask spills that future, the cache is simply emptied.
 """
 
 from __future__ import annotations
@@ -16,18 +16,18 @@ from typing import Any
 from .._kernels.blocks import Block
 
 _lock = threading.RLock()
-_shelves: weakref.WeakValueDictionary[str, Shelf] = weakref.WeakValueDictionary()
+_caches: weakref.WeakValueDictionary[str, BlockCache] = weakref.WeakValueDictionary()
 _running: dict[str, int] = {}
 _cancelled: dict[str, None] = {}
 
 
-class Shelf:
+class BlockCache:
     def __init__(self, job: str, room: int) -> None:
         self.job, self.room = job, room
         self.pieces: dict[int, list[Block]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return open_shelf, (self.job, 0)
+        return open_cache, (self.job, 0)
 
     def reserve(self, nbytes: int) -> bool:
         with _lock:
@@ -36,16 +36,16 @@ class Shelf:
             return fits
 
 
-def open_shelf(job: str, room: int) -> Shelf:
+def open_cache(job: str, room: int) -> BlockCache:
     with _lock:
-        shelf = _shelves.get(job)
-        if shelf is None:
-            shelf = _shelves[job] = Shelf(job, room)
-        return shelf
+        cache = _caches.get(job)
+        if cache is None:
+            cache = _caches[job] = BlockCache(job, room)
+        return cache
 
 
-def find_shelf(job: str) -> Shelf | None:
-    return _shelves.get(job)
+def find_cache(job: str) -> BlockCache | None:
+    return _caches.get(job)
 
 
 class Cancelled(Exception):
@@ -77,6 +77,6 @@ def cancel(job: str) -> int:
         _cancelled[job] = None
         if len(_cancelled) > 1000:
             del _cancelled[next(iter(_cancelled))]
-        if shelf := _shelves.get(job):
-            shelf.pieces, shelf.room = {}, 0
+        if cache := _caches.get(job):
+            cache.pieces, cache.room = {}, 0
         return _running.get(job, 0)

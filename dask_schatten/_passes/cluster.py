@@ -128,7 +128,7 @@ class Cluster(Backend):
 
     def __init__(self, client: Client) -> None:
         self._client, self._job = client, ""
-        self._shelves: list[Any] = []
+        self._caches: list[Any] = []
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         with cluster_errors(client):
             self._workers = preflight.survey_workers(client)
@@ -150,7 +150,7 @@ class Cluster(Backend):
             preflight.check_paths(self._client, locations)
             self._client.register_plugin(_Rehome())
         for worker in self._workers if room else ():
-            self._shelves.append(self._submit("shelf", worker.address, block_cache.open_shelf, job, room))
+            self._caches.append(self._submit("cache", worker.address, block_cache.open_cache, job, room))
 
     def _submit(self, name: str, home: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
         placement = {"workers": [home], "allow_other_workers": True} if home else {}
@@ -231,8 +231,8 @@ class Cluster(Backend):
 
     def end(self, failed: bool) -> None:
         # After a failure the traceback, which a notebook keeps, still refers to the job's futures.
-        futures = list(self._futures) if failed else self._shelves
-        self._shelves, self._futures = [], weakref.WeakSet()
+        futures = list(self._futures) if failed else self._caches
+        self._caches, self._futures = [], weakref.WeakSet()
         # Not `Client.cancel`: on keys with dependents it can make the scheduler drop the whole client.
         for future in futures:
             future.release()

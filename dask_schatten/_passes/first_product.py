@@ -16,11 +16,11 @@ from .._kernels.blocks import DenseBlock
 from .._kernels.embeddings import Embedding
 from .._kernels.linalg import thin_qr
 from .._kernels.reductions import Multiply, Partial, Sketch, SketchAndMultiply
-from .._kernels.standardization import Frame, mean_and_scatter
+from .._kernels.standardization import Standardization, mean_and_scatter
 from .._kernels.thin import times
 from .operator import Matrix, corrected_product, norm_range
-from .row_product import Tall
-from .runner import Panel
+from .row_product import RowProduct
+from .runner import RowBlocks
 
 _MOST_ROUNDING = 4  # times that of a product with the true means, scales and singular vectors
 
@@ -28,7 +28,7 @@ _MOST_ROUNDING = 4  # times that of a product with the true means, scales and si
 @dataclass(frozen=True)
 class Guess:
     R: np.ndarray
-    frame: Frame  # the sample's means and scales
+    standard: Standardization  # the sample's means and scales
     norm: float  # of all of A in that frame, if the sample is typical
 
 
@@ -38,7 +38,7 @@ class Guessed:
 
     Q: np.ndarray
     H: np.ndarray
-    panel: Panel | None
+    panel: RowBlocks | None
     offset: np.ndarray | None
     to_Q: np.ndarray
     lengths: np.ndarray  # of the columns of A·Q
@@ -56,19 +56,21 @@ class Guessed:
         growth = max((np.linalg.norm(part, axis=0) / values).max(initial=1) for part in parts)
         return bool(growth * self.coarseness <= _MOST_ROUNDING)
 
-    def times(self, weights: np.ndarray, dtype: np.dtype) -> Tall:
+    def times(self, weights: np.ndarray, dtype: np.dtype) -> RowProduct:
         """A·Q·weights. It costs no pass."""
         assert self.panel is not None
         weights = self.to_Q @ weights
-        return Tall.of([self.panel], [weights], dtype, None if self.offset is None else self.offset @ weights)
+        return RowProduct.of(
+            [self.panel], [weights], dtype, None if self.offset is None else self.offset @ weights
+        )
 
 
-def sample(A: Matrix, runs: Sequence[range]) -> tuple[np.ndarray, Frame, float] | None:
+def sample(A: Matrix, runs: Sequence[range]) -> tuple[np.ndarray, Standardization, float] | None:
     """These rows in their own frame and with unit norm; then that frame, and the norm that it suggests for A.
 
     None if they are zero or unfit to multiply. The first pass reports bad values.
     """
-    rows, frame, (low, high) = A.runner.rows(runs), Frame(), norm_range(A.dtype)
+    rows, standard, (low, high) = A.runner.rows(runs), Standardization(), norm_range(A.dtype)
     if not low < math.sqrt(squared_norm(rows)) < high:
         return None
     if A.center or A.scale:
@@ -76,7 +78,7 @@ def sample(A: Matrix, runs: Sequence[range]) -> tuple[np.ndarray, Frame, float] 
         DenseBlock(0, rows).shifted(origin, Buffer()).add_moments(moments)
         mean, scatter = mean_and_scatter(moments, len(rows), origin)
         scale = np.where(scatter > 0, np.sqrt(scatter / len(rows)), 1.0)
-        frame = Frame(mean if A.center else None, scale if A.scale else None)
+        standard = Standardization(mean if A.center else None, scale if A.scale else None)
         if A.center:
             rows -= mean.astype(A.dtype)
             rows[:, scatter == 0] = 0
@@ -87,7 +89,7 @@ def sample(A: Matrix, runs: Sequence[range]) -> tuple[np.ndarray, Frame, float] 
     if not low < norm < high:
         return None
     rows /= norm
-    return rows, frame, norm * math.sqrt(A.shape[0] / len(rows))
+    return rows, standard, norm * math.sqrt(A.shape[0] / len(rows))
 
 
 def sketch_with_guess(
@@ -97,25 +99,27 @@ def sketch_with_guess(
 
     `keep` is as in `Matrix.gram_times`.
     """
-    sweep: Sketch | SketchAndMultiply = Sketch(S)
+    reduction: Sketch | SketchAndMultiply = Sketch(S)
     keep = keep and guess is not None and A.runner.reserve_panel(guess.R.shape[1])
     if guess is not None:
-        frame = replace(guess.frame, shift=A.first_shift)
+        standard = replace(guess.standard, shift=A.first_shift)
         with np.errstate(all="ignore"):
-            multiply = Multiply.framed(frame, guess.R / guess.norm, A.dtype, True, keep)
-        sweep = SketchAndMultiply(Sketch(S), multiply)
-    partial, panel, frame = A.run(sweep, likely_last=keep)
+            multiply = Multiply.standardized(standard, guess.R / guess.norm, A.dtype, True, keep)
+        reduction = SketchAndMultiply(Sketch(S), multiply)
+    partial, panel, standard = A.run(reduction, likely_last=keep)
     with np.errstate(all="ignore"):
-        guessed = _corrected(A, partial, panel if keep else None, frame) if "product" in partial else None
-    return A.sketch_in(partial, frame), guessed
+        guessed = _corrected(A, partial, panel if keep else None, standard) if "product" in partial else None
+    return A.sketch_in(partial, standard), guessed
 
 
-def _corrected(A: Matrix, partial: Partial, panel: Panel | None, frame: Frame) -> Guessed | None:
+def _corrected(
+    A: Matrix, partial: Partial, panel: RowBlocks | None, standard: Standardization
+) -> Guessed | None:
     """None if the sample misjudged the scales or the norm beyond repair."""
-    m, sums, H = A.shape[0], partial["sums"], corrected_product(partial, frame)
+    m, sums, H = A.shape[0], partial["sums"], corrected_product(partial, standard)
     R = partial["multiplier"].astype(H.dtype)
-    if frame.scale is not None:
-        R *= frame.scale[:, None]
+    if standard.scale is not None:
+        R *= standard.scale[:, None]
     if not (np.isfinite(H.sum()) and np.isfinite(R.sum())):
         return None
     Q, triangle = thin_qr(R)

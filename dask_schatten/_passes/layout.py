@@ -11,7 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._base.errors import TooLargeError
-from .._sources.base import Cuts, Grain, Source
+from .._sources.base import Cuts, ReadBudget, Source
 from .backend import COMPILER, LIBRARIES, Worker
 from .tasks import Span
 
@@ -35,7 +35,7 @@ _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
 
 
 @dataclass(frozen=True)
-class Demand:
+class MemoryNeeds:
     """What a computation asks of the workers and the driver, in bytes."""
 
     partial: int  # the largest partial result of a pass
@@ -55,7 +55,7 @@ class Demand:
 
 @dataclass(frozen=True)
 class Layout:
-    grain: Grain
+    budget: ReadBudget
     tasks: int
     fan_in: int
     cache_room: int  # bytes of decoded blocks that each worker may keep
@@ -70,41 +70,41 @@ class Layout:
 
 
 def lay_out(
-    source: Source, demand: Demand, workers: Sequence[Worker], driver: Worker, remote: bool, stored: bool
+    source: Source, needs: MemoryNeeds, workers: Sequence[Worker], driver: Worker, remote: bool, stored: bool
 ) -> Layout:
     """Choose task sizes and the cache, or refuse a job that cannot fit. `stored`: the result goes to out=."""
     m, threads = source.shape[0], sum(worker.threads for worker in workers)
     tight = min(workers, key=lambda worker: (worker.memory_limit - worker.memory_used) / worker.threads)
     share = tight.threads / threads
-    weight = source.nbytes + m * demand.panel_row
+    weight = source.nbytes + m * needs.panel_row
     free = (tight.memory_limit - tight.memory_used) // tight.threads
     slab_limit = min(_SLAB_BYTES, max(4 * _MIB, free // 12))
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
-    grain = Grain(piece_bytes, slab_limit, demand.panel_row, threads)
-    tasks = _count_tasks(source, demand, grain, weight)
-    lists = listing_bytes(source, grain, tasks, driver)
-    fan_in = min(8, max(2, 64 * _MIB // max(1, demand.partial)))
+    budget = ReadBudget(piece_bytes, slab_limit, needs.panel_row, threads)
+    tasks = _count_tasks(source, needs, budget, weight)
+    lists = listing_bytes(source, budget, tasks, driver)
+    fan_in = min(8, max(2, 64 * _MIB // max(1, needs.partial)))
 
     busy, mine = min(tight.threads, tasks), math.ceil(tasks * share)
-    panel = math.ceil(m * share) * demand.panel_row
+    panel = math.ceil(m * share) * needs.panel_row
     use_scratch = stored and panel > _PANEL_BYTES
     waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
-    working = busy * (demand.workspace + math.ceil(m / tasks) * demand.panel_row) + waiting * demand.partial
+    working = busy * (needs.workspace + math.ceil(m / tasks) * needs.panel_row) + waiting * needs.partial
     compiler = tight.bytes_to_load(COMPILER)
     needed = (
         tight.memory_used
         + _SLACK_BYTES
         + tight.bytes_to_load(LIBRARIES)
         + compiler * source.sparse
-        + busy * (source.footprint(grain) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
-        + max(demand.sample, working)
-        + 3 * demand.operand
+        + busy * (source.footprint(budget) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
+        + max(needs.sample, working)
+        + 3 * needs.operand
         + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
-        + (0 if stored else math.ceil(m * share) * demand.result_row)
-        + (0 if remote else lists + max(demand.driver, demand.driver_later))
+        + (0 if stored else math.ceil(m * share) * needs.result_row)
+        + (0 if remote else lists + max(needs.driver, needs.driver_later))
     )
-    received = (min(len(workers), fan_in) + 1) * demand.partial
-    solving = max(demand.driver + received, demand.driver_later) + 2 * demand.operand + lists
+    received = (min(len(workers), fan_in) + 1) * needs.partial
+    solving = max(needs.driver + received, needs.driver_later) + 2 * needs.operand + lists
     driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, stored)
@@ -115,7 +115,7 @@ def lay_out(
         )
 
     compile_dense = (
-        demand.products
+        needs.products
         and not source.sparse
         and source.dtype.kind == "f"
         and source.nbytes >= _COMPILE_ABOVE * threads
@@ -125,15 +125,15 @@ def lay_out(
     spare = max(0, int(_CACHE_UP_TO * tight.memory_limit) - needed)
     # Panels save a whole pass for few bytes, so they may go higher than blocks.
     panel_spare = max(0, int(_PANELS_UP_TO * tight.memory_limit) - needed)
-    panels = 0 if use_scratch else min(panel_spare, demand.panels * panel)
+    panels = 0 if use_scratch else min(panel_spare, needs.panels * panel)
     # An uneven split leaves a worker up to a task more than its share, and pieces are booked with their panels.
     own = math.ceil(weight * min(1.0, share * 1.1 + 1 / tasks / 4))
-    room = min(max(0, spare - panels), own) if source.cacheable and demand.passes > 1 else 0
+    room = min(max(0, spare - panels), own) if source.cacheable and needs.passes > 1 else 0
     cached = min(1.0, room / (weight * share))
     room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
     peak = needed + panels + room * source.nbytes // weight
     return Layout(
-        grain=grain,
+        budget=budget,
         tasks=tasks,
         fan_in=fan_in,
         cache_room=room,
@@ -148,12 +148,12 @@ def lay_out(
     )
 
 
-def listing_bytes(source: Source, grain: Grain, tasks: int, driver: Worker) -> int:
+def listing_bytes(source: Source, budget: ReadBudget, tasks: int, driver: Worker) -> int:
     """What the driver's lists of pieces and tasks will take. It refuses a matrix too long to be listed."""
     m, n = source.shape
     # A Dask array's pieces are its chunks, which are listed already.
     pieces = (
-        0 if source.graph_backed else min(m, (source.nbytes + m * grain.row_overhead) // grain.piece_bytes)
+        0 if source.graph_backed else min(m, (source.nbytes + m * budget.row_overhead) // budget.piece_bytes)
     )
     needed = pieces * _LISTED_PIECE_BYTES + tasks * _LISTED_TASK_BYTES
     if needed > max(_SLACK_BYTES, driver.memory_limit - driver.memory_used):
@@ -165,19 +165,19 @@ def listing_bytes(source: Source, grain: Grain, tasks: int, driver: Worker) -> i
     return needed
 
 
-def _count_tasks(source: Source, demand: Demand, grain: Grain, weight: int) -> int:
+def _count_tasks(source: Source, needs: MemoryNeeds, budget: ReadBudget, weight: int) -> int:
     if source.graph_backed:
-        wanted = weight / min(_GRAPH_TASK_BYTES, grain.slab_limit)
+        wanted = weight / min(_GRAPH_TASK_BYTES, budget.slab_limit)
     else:
-        roomy = _ROOMY_TASKS * grain.slab_limit / _SLAB_BYTES if demand.products else 1
-        unhurried = _TASK_BYTES * max(1, roomy, grain.threads / _THREADS_PER_SCHEDULER)
-        wanted = weight / max(unhurried, _DATA_PER_PARTIAL * demand.partial)
+        roomy = _ROOMY_TASKS * budget.slab_limit / _SLAB_BYTES if needs.products else 1
+        unhurried = _TASK_BYTES * max(1, roomy, budget.threads / _THREADS_PER_SCHEDULER)
+        wanted = weight / max(unhurried, _DATA_PER_PARTIAL * needs.partial)
     # Every task makes a partial result, so where those are large, larger panels are the lesser cost.
-    panel_bytes = min(max(_PANEL_BYTES, 4 * demand.partial), grain.slab_limit)
-    wanted = max(wanted, source.shape[0] * demand.panel_row / panel_bytes)
-    tasks = grain.threads * max(1, round(wanted / grain.threads))
-    worthwhile = weight // max(_SMALLEST_TASK_BYTES, demand.partial // 2)
-    return max(1, min(tasks, source.most_tasks(grain), max(worthwhile, math.ceil(wanted))))
+    panel_bytes = min(max(_PANEL_BYTES, 4 * needs.partial), budget.slab_limit)
+    wanted = max(wanted, source.shape[0] * needs.panel_row / panel_bytes)
+    tasks = budget.threads * max(1, round(wanted / budget.threads))
+    worthwhile = weight // max(_SMALLEST_TASK_BYTES, needs.partial // 2)
+    return max(1, min(tasks, source.most_tasks(budget), max(worthwhile, math.ceil(wanted))))
 
 
 def _refusal(who: str, needed: int, worker: Worker, stored: bool) -> TooLargeError:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.reductions import Framed, Multiply
-from .._kernels.standardization import Frame
+from .._kernels.reductions import Multiply, Shifted
+from .._kernels.standardization import Standardization
 from .._sources.base import Source
 from .lazy_panel import lazy_panel
 
 
-def lazy_product(source: Source, frame: Frame, X: np.ndarray) -> Any:
+def lazy_product(source: Source, standard: Standardization, X: np.ndarray) -> Any:
     dtype = np.result_type(source.dtype, X.dtype)
-    if source.sparse and frame.shift is not None:
-        filled = np.count_nonzero(frame.shift) * source.shape[0]
+    if source.sparse and standard.shift is not None:
+        filled = np.count_nonzero(standard.shift) * source.shape[0]
         if source.nnz is not None and filled > 2 * source.nnz:
-            frame = replace(frame, shift=None)  # these rows are not full where the fitted ones were
-    product = Multiply.framed(frame, X, dtype, fused=False, keep=True)
-    return lazy_panel(source, Framed(product, frame.shift, True, False, dtype), X.shape[1])
+            standard = replace(standard, shift=None)  # these rows are not full where the fitted ones were
+    product = Multiply.standardized(standard, X, dtype, fused=False, keep=True)
+    return lazy_panel(source, Shifted(product, standard.shift, True, False, dtype), X.shape[1])

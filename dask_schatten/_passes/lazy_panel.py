@@ -11,20 +11,20 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import format_bytes
 
 from .._base.errors import TooLargeError
-from .._kernels.reductions import Framed
-from .._sources.base import Grain, Source
+from .._kernels.reductions import Shifted
+from .._sources.base import ReadBudget, Source
 from .backend import choose_backend, this_process
 from .layout import group_pieces, listing_bytes
-from .tasks import Ticket, panel_of
+from .tasks import TaskContext, panel_of
 
 _TASK_BYTES = 2**26
 
 
-def _check_size(source: Source, grain: Grain) -> None:
+def _check_size(source: Source, budget: ReadBudget) -> None:
     """Refuses what the driver could not list, or no process at hand could read."""
-    driver, weight = this_process(), source.nbytes + source.shape[0] * grain.row_overhead
-    listing_bytes(source, grain, min(source.most_tasks(grain), weight // _TASK_BYTES), driver)
-    needed = source.footprint(grain) if source.locations() else 0
+    driver, weight = this_process(), source.nbytes + source.shape[0] * budget.row_overhead
+    listing_bytes(source, budget, min(source.most_tasks(budget), weight // _TASK_BYTES), driver)
+    needed = source.footprint(budget) if source.locations() else 0
     if needed > driver.memory_limit and all(needed > w.memory_limit for w in choose_backend(None).workers()):
         raise TooLargeError(
             f"reading rows of {source.name} needs about {format_bytes(needed)}, more than this process or a "
@@ -32,21 +32,25 @@ def _check_size(source: Source, grain: Grain) -> None:
         )
 
 
-def lazy_panel(source: Source, sweep: Framed, width: int) -> Any:
+def lazy_panel(source: Source, reduction: Shifted, width: int) -> Any:
     import dask.array as da
 
-    name = f"schatten-{sweep.inner.name}-{uuid.uuid4().hex}"
-    grain = Grain(_TASK_BYTES // 4, _TASK_BYTES, width * sweep.dtype.itemsize, CPU_COUNT)
-    _check_size(source, grain)
-    cuts = source.cuts(grain, lambda function, arguments: [function(*values) for values in arguments])
-    spans = group_pieces(cuts, min(source.most_tasks(grain), -(-int(cuts.weights.sum()) // _TASK_BYTES)))
-    ticket = Ticket(
-        name, source.opener(grain), source.shape[1], source.dtype, tuple(source.locations()), True
+    name = f"schatten-{reduction.inner.name}-{uuid.uuid4().hex}"
+    budget = ReadBudget(_TASK_BYTES // 4, _TASK_BYTES, width * reduction.dtype.itemsize, CPU_COUNT)
+    _check_size(source, budget)
+    cuts = source.cuts(budget, lambda function, arguments: [function(*values) for values in arguments])
+    spans = group_pieces(cuts, min(source.most_tasks(budget), -(-int(cuts.weights.sum()) // _TASK_BYTES)))
+    context = TaskContext(
+        name, source.opener(budget), source.shape[1], source.dtype, tuple(source.locations()), True
     )
     job, operand = f"{name}-job", f"{name}-operand"
-    graph: dict[Any, Any] = {**source.graph(), job: DataNode(job, ticket), operand: DataNode(operand, sweep)}
+    graph: dict[Any, Any] = {
+        **source.graph(),
+        job: DataNode(job, context),
+        operand: DataNode(operand, reduction),
+    }
     for i, span in enumerate(spans):
         inputs = source.inputs(span.start, span.stop)
         graph[name, i, 0] = Task((name, i, 0), panel_of, TaskRef(job), TaskRef(operand), span, *inputs)
     chunks = tuple(span.stop - span.start for span in spans), (width,)
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), sweep.dtype))
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0), reduction.dtype))

@@ -12,12 +12,12 @@ import numpy as np
 from dask.task_spec import List, Task
 
 from . import tasks
-from .runner import Panel, Runner, batched
+from .runner import RowBlocks, Runner, batched
 
 
 @dataclass(frozen=True)
-class Tall:
-    panels: list[Panel]
+class RowProduct:
+    panels: list[RowBlocks]
     mixture: tasks.Mixture
     width: int
     dtype: np.dtype
@@ -25,22 +25,22 @@ class Tall:
     @classmethod
     def of(
         cls,
-        panels: Sequence[Panel],
+        panels: Sequence[RowBlocks],
         weights: Sequence[np.ndarray],
         dtype: np.dtype,
         offset: np.ndarray | None = None,
-    ) -> Tall:
+    ) -> RowProduct:
         """Σ panel @ weight − offset."""
         mixture = tasks.Mixture(
             [weight.astype(dtype) for weight in weights], None if offset is None else offset.astype(dtype)
         )
         return cls(list(panels), mixture, weights[0].shape[1], dtype)
 
-    def astype(self, dtype: np.dtype) -> Tall:
+    def astype(self, dtype: np.dtype) -> RowProduct:
         return replace(self, mixture=replace(self.mixture, dtype=dtype), dtype=dtype)
 
 
-def persist(runner: Runner, Y: Tall) -> Any:
+def persist(runner: Runner, Y: RowProduct) -> Any:
     """Y as a Dask array held by the workers. If one is lost, Dask computes its blocks again from A."""
     from .held import held_array
 
@@ -57,7 +57,9 @@ def persist(runner: Runner, Y: Tall) -> Any:
     return held_array(blocks, name, chunks, Y.dtype, backend.gather)
 
 
-def write(runner: Runner, Y: Tall, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
+def write(
+    runner: Runner, Y: RowProduct, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]
+) -> None:
     """Have the workers write Y. Each chunk has one writer: the task of the span in which it starts."""
     name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
     mixture, writer = runner.share(Y.mixture, "weights"), runner.backend.put(write_chunk, "writer")

@@ -13,7 +13,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from .._base.errors import InputError
-from .._kernels.reductions import Partial, Survey, Sweep
+from .._kernels.reductions import Partial, Reduction, Survey
 from .._sources.base import Source
 from .._storage.location import Location
 from . import tasks
@@ -21,7 +21,7 @@ from .backend import Backend, Graph
 from .checksum import agree, condensed
 from .layout import Layout, group_pieces
 from .progress import Progress
-from .tasks import Span, Ticket
+from .tasks import Span, TaskContext
 
 SPANS_PER_GRAPH = 2048  # keeps each graph far below the size at which Dask warns
 
@@ -34,13 +34,15 @@ class Journal(Protocol):
     @property
     def scratch(self) -> Location: ...
 
-    def recall(self, number: int, name: str, sweep: Sweep) -> tuple[Partial, np.ndarray | None] | None: ...
+    def recall(
+        self, number: int, name: str, reduction: Reduction
+    ) -> tuple[Partial, np.ndarray | None] | None: ...
 
-    def record(self, number: int, name: str, sweep: Sweep, partial: Partial) -> None: ...
+    def record(self, number: int, name: str, reduction: Reduction, partial: Partial) -> None: ...
 
 
 @dataclass(frozen=True)
-class Panel:
+class RowBlocks:
     """A tall matrix that stays with the workers: one handle for each span."""
 
     parts: list[Any]
@@ -60,11 +62,11 @@ class Runner:
         source, backend, layout = self.source, self.backend, self.layout
         locations = source.locations() + ([self._journal.scratch] if self._journal else [])
         backend.begin(self.job, layout.cache_room, locations)
-        self.spans = group_pieces(source.cuts(layout.grain, self._map), layout.tasks)
+        self.spans = group_pieces(source.cuts(layout.budget, self._map), layout.tasks)
         self.homes = self._first_homes()
         limit_blas = backend.remote or len(self.spans) > 1
-        opener = source.opener(layout.grain)
-        ticket = Ticket(
+        opener = source.opener(layout.budget)
+        context = TaskContext(
             self.job,
             opener,
             source.shape[1],
@@ -74,7 +76,7 @@ class Runner:
             layout.compile_dense,
             checksum=checksum or source.graph_backed or self._journal is not None,
         )
-        self._ticket = backend.put(ticket, "job")
+        self._context = backend.put(context, "job")
         self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
         if source.shipped:
             self._inputs = [
@@ -88,7 +90,7 @@ class Runner:
 
     def release(self) -> None:
         """Drop every handle, so that the workers' memory is freed even if a traceback holds this object."""
-        self._ticket, self._inputs = None, []
+        self._context, self._inputs = None, []
 
     def _first_homes(self) -> dict[int, str]:
         """A preferred worker for each span, or none when the scheduler's own queue does better."""
@@ -121,39 +123,39 @@ class Runner:
         for i, span in enumerate(self.spans):
             own = [range(max(run.start, span.start), min(run.stop, span.stop)) for run in runs]
             if own := [run for run in own if run]:
-                graph[name, i] = Task((name, i), tasks.read_runs, self._ticket, own, *self._inputs[i])
+                graph[name, i] = Task((name, i), tasks.read_runs, self._context, own, *self._inputs[i])
                 homes.update({(name, i): self.homes[span.start]} if span.start in self.homes else {})
         handles = self.backend.run(
             [({**self.source.graph(), **graph}, list(graph))], homes, set(graph), lambda _: None
         )
         return np.concatenate(self.backend.gather([handles[key] for key in graph]))
 
-    def head(self, sweep: Sweep, rows: int) -> Partial:
+    def head(self, reduction: Reduction, rows: int) -> Partial:
         """The sweep over at most `rows` first rows. It does not count as a pass."""
         span, key = Span((0, min(rows, self.spans[0].stop)), (0,)), f"schatten-head-{uuid.uuid4().hex}"
-        visit = Task(key, _fold_head, self._ticket, sweep, span, *self._inputs[0])
+        visit = Task(key, _fold_head, self._context, reduction, span, *self._inputs[0])
         handles = self.backend.run([({**self.source.graph(), key: visit}, [key])], {}, {key}, lambda _: None)
         return self.backend.gather([handles[key]])[0].partial | {"rows": np.array(span.stop)}
 
-    def sweep(
-        self, sweep: Sweep, name: str, replayable: bool = True, likely_last: bool = False
-    ) -> tuple[Partial, Panel | None]:
+    def run(
+        self, reduction: Reduction, name: str, replayable: bool = True, likely_last: bool = False
+    ) -> tuple[Partial, RowBlocks | None]:
         """One pass. Its panel is None if the pass was recalled from the journal instead of run.
 
         A pass that is `likely_last` keeps its blocks only if reading them again would be dear.
         """
         self.passes += 1
         journal = self._journal if replayable else None
-        if journal and (recalled := journal.recall(self.passes, name, sweep)) is not None:
+        if journal and (recalled := journal.recall(self.passes, name, reduction)) is not None:
             self._hold(recalled[1])
             self.unconfirmed = True
             return recalled[0], None
         cache = not likely_last or not all(location.local for location in self.source.locations())
         # The dashboard cuts a name at the first word, other than its very first, that has a digit.
         label = f"schatten_pass{self.passes}-{name}"
-        partial, panel = self._read(sweep, label, f"pass {self.passes}: {name}", cache)
+        partial, panel = self._read(reduction, label, f"pass {self.passes}: {name}", cache)
         if journal:
-            journal.record(self.passes, name, sweep, partial)
+            journal.record(self.passes, name, reduction, partial)
         return partial, panel
 
     def read_checksum(self) -> np.ndarray:
@@ -178,18 +180,18 @@ class Runner:
                 f"{self.source.name} changed between two passes; run again while nothing writes to it{remedy}"
             )
 
-    def _read(self, sweep: Sweep, label: str, stage: str, cache: bool) -> tuple[Partial, Panel]:
-        operand = self.share(sweep, "operand")
+    def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, RowBlocks]:
+        operand = self.share(reduction, "operand")
         graphs, homes, panels, roots = self._graphs(label, operand, cache)
         with self.progress.stage(stage, len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)
-        folded = self._finish(label, sweep, operand, [handles.pop(key) for key in roots])
+        folded = self._finish(label, reduction, operand, [handles.pop(key) for key in roots])
         if self.homes:
             alive = self.backend.addresses()
             self.homes = {start: home for start, home in folded.homes.items() if home in alive}
         self._hold(None if folded.sums is None else condensed(folded.sums))
         self.unconfirmed = False
-        return folded.partial, Panel([handles[key] for key in panels])
+        return folded.partial, RowBlocks([handles[key] for key in panels])
 
     def _graphs(
         self, label: str, operand: Any, cache: bool
@@ -203,7 +205,7 @@ class Runner:
             for i, span in enumerate(self.spans[first : first + size], first):
                 visit, partial, panel = ((names[part], i) for part in ("", "-partial", "-panel"))
                 graph[visit] = Task(
-                    visit, tasks.visit, self._ticket, operand, span, cache, scratch, *self._inputs[i]
+                    visit, tasks.visit, self._context, operand, span, cache, scratch, *self._inputs[i]
                 )
                 graph[partial] = Task(partial, operator.getitem, TaskRef(visit), 0)
                 graph[panel] = Task(panel, operator.getitem, TaskRef(visit), 1)
@@ -237,7 +239,7 @@ class Runner:
                 keys.append(key)
         return keys
 
-    def _finish(self, label: str, sweep: Sweep, operand: Any, roots: list[Any]) -> tasks.Folded:
+    def _finish(self, label: str, reduction: Reduction, operand: Any, roots: list[Any]) -> tasks.Folded:
         """Merge what the graphs left: on the workers while there is much, then on the driver."""
         fan_in, level = self.layout.fan_in, 0
         while len(roots) > (fan_in if self.backend.gathers_directly else 1):
@@ -245,11 +247,11 @@ class Runner:
             keys = [(f"{label}-join-{self.job}", level, i) for i in range(0, len(roots), fan_in)]
             graph = {key: Task(key, tasks.merge, operand, *roots[key[2] : key[2] + fan_in]) for key in keys}
             roots = list(self.backend.run([(graph, keys)], {}, set(keys), lambda _: None).values())
-        return tasks.merge(sweep, *self.backend.gather(roots), last=True)
+        return tasks.merge(reduction, *self.backend.gather(roots), last=True)
 
 
-def _fold_head(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> tasks.Folded:
-    return tasks.visit(ticket, sweep, span, False, None, *inputs)[0]
+def _fold_head(context: TaskContext, reduction: Reduction, span: Span, *inputs: Any) -> tasks.Folded:
+    return tasks.visit(context, reduction, span, False, None, *inputs)[0]
 
 
 def batched(graph: Graph) -> list[tuple[Graph, list[Any]]]:

@@ -12,11 +12,11 @@ import numpy as np
 from .._base.errors import TooLargeError
 from .._kernels.arrays import wide_dtype
 from .._kernels.reductions import Multiply
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._sources.base import Source
-from .._sources.stack import PairedSource
+from .._sources.stack import SideBySide
 from .backend import Backend, choose_backend, find_client, this_process
-from .layout import Demand, Layout, lay_out
+from .layout import Layout, MemoryNeeds, lay_out
 from .operator import Matrix
 from .progress import Progress
 from .runner import Runner, running
@@ -27,23 +27,25 @@ EPS = float(np.finfo(np.float64).eps)
 class WideMatrix(Matrix):
     """A matrix in double precision, whose first pass may be a product."""
 
-    def __init__(self, runner: Runner, frame: Frame, dtype: np.dtype, center: bool, scale: bool) -> None:
-        super().__init__(runner, center, scale, frame, dtype)
+    def __init__(
+        self, runner: Runner, standard: Standardization, dtype: np.dtype, center: bool, scale: bool
+    ) -> None:
+        super().__init__(runner, center, scale, standard, dtype)
         # The longest chain of additions in Aᴴ·(A·x): along a row, down a task's rows, then over the tasks.
         chain = self.shape[1] + max(span.stop - span.start for span in runner.spans) + len(runner.spans)
         self.rounding = (chain + 64) * EPS
 
     def normal(self, X: np.ndarray) -> np.ndarray:
         """AᴴA·X, in one pass."""
-        partial, _, _ = self.run(Multiply.framed(self.frame, X, self.dtype, fused=True, keep=False))
-        return self.unframed(partial, 1.0)  # X was not scaled: double precision has the range
+        partial, _, _ = self.run(Multiply.standardized(self.standard, X, self.dtype, fused=True, keep=False))
+        return self.corrected(partial, 1.0)  # X was not scaled: double precision has the range
 
 
-def product_demand(n: int, dtype: np.dtype, width: int, kept: int, passes: int, side: int = 0) -> Demand:
+def product_needs(n: int, dtype: np.dtype, width: int, kept: int, passes: int, side: int = 0) -> MemoryNeeds:
     """Passes that multiply by `width` columns while the driver keeps `kept`, with `side` columns beside A."""
     item = wide_dtype(dtype).itemsize
     panel = n * min(n, width) * item
-    return Demand(
+    return MemoryNeeds(
         partial=panel,
         workspace=5 * panel + 2**25,
         operand=panel,
@@ -70,14 +72,14 @@ class Session:
     def put(self, value: Any, name: str) -> Any:
         return self.backend.put(value, name)
 
-    def lay_out(self, source: Source, demand: Demand) -> Layout:
+    def lay_out(self, source: Source, needs: MemoryNeeds) -> Layout:
         """Refuses what cannot fit."""
         workers = self.backend.workers()
-        if self.backend.remote and isinstance(source, PairedSource):
+        if self.backend.remote and isinstance(source, SideBySide):
             each = 2 * source.shipped_bytes // sum(worker.threads for worker in workers)
             workers = [replace(w, memory_used=w.memory_used + each * w.threads) for w in workers]
         try:
-            return lay_out(source, demand, workers, this_process(), self.backend.remote, stored=True)
+            return lay_out(source, needs, workers, this_process(), self.backend.remote, stored=True)
         except TooLargeError as error:  # its remedies are those of a factorisation
             raise TooLargeError(
                 f"{str(error).partition('; ')[0]}; give it more memory or fewer threads"
@@ -87,14 +89,14 @@ class Session:
     def matrix(
         self,
         source: Source,
-        demand: Demand,
-        frame: Frame | None = None,
+        needs: MemoryNeeds,
+        standard: Standardization | None = None,
         dtype: np.dtype | None = None,
         center: bool = False,
         scale: bool = False,
     ) -> Iterator[WideMatrix]:
         wide = wide_dtype(source.dtype if dtype is None else dtype)
-        with running(source, self.backend, self.lay_out(source, demand), self._progress) as runner:
+        with running(source, self.backend, self.lay_out(source, needs), self._progress) as runner:
             runner.passes = self.passes
-            yield WideMatrix(runner, frame or Frame(), wide, center, scale)
+            yield WideMatrix(runner, standard or Standardization(), wide, center, scale)
         self.passes, self._backend = runner.passes, None

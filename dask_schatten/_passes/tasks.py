@@ -16,17 +16,17 @@ from dask.sizeof import sizeof
 from .._base.errors import ClusterError, MissingPathError, StorageError
 from .._base.version import __version__
 from .._kernels.blocks import Block, Rows
-from .._kernels.reductions import Partial, Sweep, total
+from .._kernels.reductions import Partial, Reduction, total
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
 from .._storage.files import read_bytes, write_bytes
 from .._storage.location import Location
-from .block_cache import Cancelled, check_wanted, find_shelf, running
+from .block_cache import Cancelled, check_wanted, find_cache, running
 from .checksum import no_sums, summed
 
 
 @dataclass(frozen=True)
-class Ticket:
+class TaskContext:
     """What every task of a job needs to know."""
 
     job: str
@@ -102,62 +102,67 @@ def check_visible(locations: Sequence[Location]) -> None:
             )
 
 
-def _blocks(ticket: Ticket, span: Span, inputs: Sequence[Any], cache: bool) -> Iterator[Block]:
-    reader, shelf = None, find_shelf(ticket.job) if cache else None
+def _blocks(context: TaskContext, span: Span, inputs: Sequence[Any], caching: bool) -> Iterator[Block]:
+    reader, cache = None, find_cache(context.job) if caching else None
     try:
         for (start, stop), size in zip(pairwise(span.bounds), span.sizes, strict=True):
-            check_wanted(ticket.job)
-            if shelf is not None and (kept := shelf.pieces.get(start)) is not None:
+            check_wanted(context.job)
+            if cache is not None and (kept := cache.pieces.get(start)) is not None:
                 yield from kept
                 continue
             if reader is None:
-                check_visible(ticket.locations)
-                reader = ticket.opener(*inputs)
-            keep, kept = shelf is not None and shelf.reserve(size), []
+                check_visible(context.locations)
+                reader = context.opener(*inputs)
+            keep, kept = cache is not None and cache.reserve(size), []
             for block in reader.blocks(start, stop, reuse=not keep):
-                check_wanted(ticket.job)
+                check_wanted(context.job)
                 if keep:
                     kept.append(block)
                 yield block
-            if shelf is not None and keep:
-                shelf.pieces[start] = kept
+            if cache is not None and keep:
+                cache.pieces[start] = kept
     finally:
-        shelf = kept = None  # a traceback keeps this frame, and must not keep the blocks
+        cache = kept = None  # a traceback keeps this frame, and must not keep the blocks
         if reader is not None:
             reader.close()
 
 
-def _compiles_dense(ticket: Ticket) -> bool:
-    if not ticket.compile_dense:
+def _compiles_dense(context: TaskContext) -> bool:
+    if not context.compile_dense:
         return False
     from .._kernels import compiled
 
     return compiled.suits_dense()
 
 
-def _check_version(ticket: Ticket) -> None:
-    if ticket.version != __version__:
+def _check_version(context: TaskContext) -> None:
+    if context.version != __version__:
         raise ClusterError(
-            f"worker {_worker_address()} has dask-schatten {__version__} but the driver has {ticket.version}; "
+            f"worker {_worker_address()} has dask-schatten {__version__} but the driver has {context.version}; "
             "install the same version everywhere"
         )
 
 
 def visit(
-    ticket: Ticket, sweep: Sweep, span: Span, cache: bool, scratch: Location | None, *inputs: Any
+    context: TaskContext,
+    reduction: Reduction,
+    span: Span,
+    caching: bool,
+    scratch: Location | None,
+    *inputs: Any,
 ) -> tuple[Folded, Any]:
     """Fold one span. The second result is its panel, if the sweep makes one."""
-    _check_version(ticket)
+    _check_version(context)
     try:
         with (
-            running(ticket.job),
-            single_threaded_blas() if ticket.limit_blas else nullcontext(),
-            closing(_blocks(ticket, span, inputs, cache)) as blocks,  # type: ignore[type-var]
+            running(context.job),
+            single_threaded_blas() if context.limit_blas else nullcontext(),
+            closing(_blocks(context, span, inputs, caching)) as blocks,  # type: ignore[type-var]
         ):
-            compiled, alone = _compiles_dense(ticket), not ticket.limit_blas
-            rows = Rows(span.start, span.stop, ticket.columns, ticket.dtype, compiled, alone)
-            sums = no_sums(ticket.columns, ticket.dtype) if ticket.checksum else None
-            partial, panel = sweep.fold(blocks if sums is None else summed(blocks, sums), rows)
+            compiled, alone = _compiles_dense(context), not context.limit_blas
+            rows = Rows(span.start, span.stop, context.columns, context.dtype, compiled, alone)
+            sums = no_sums(context.columns, context.dtype) if context.checksum else None
+            partial, panel = reduction.fold(blocks if sums is None else summed(blocks, sums), rows)
             folded = Folded(partial, {span.start: _worker_address()}, sums)
             if panel is None or scratch is None:
                 return folded, panel
@@ -168,25 +173,25 @@ def visit(
         return Folded({}, {}), None
 
 
-def panel_of(ticket: Ticket, sweep: Sweep, span: Span, *inputs: Any) -> np.ndarray:
-    return visit(ticket, sweep, span, False, None, *inputs)[1]
+def panel_of(context: TaskContext, reduction: Reduction, span: Span, *inputs: Any) -> np.ndarray:
+    return visit(context, reduction, span, False, None, *inputs)[1]
 
 
-def read_runs(ticket: Ticket, runs: Sequence[range], *inputs: Any) -> np.ndarray:
+def read_runs(context: TaskContext, runs: Sequence[range], *inputs: Any) -> np.ndarray:
     """These rising runs of one span's rows, stacked. One reader serves them, so it never goes back."""
-    _check_version(ticket)
-    check_visible(ticket.locations)
-    stack, filled = np.empty((sum(map(len, runs)), ticket.columns), ticket.dtype), 0
-    with closing(ticket.opener(*inputs)) as reader:
+    _check_version(context)
+    check_visible(context.locations)
+    stack, filled = np.empty((sum(map(len, runs)), context.columns), context.dtype), 0
+    with closing(context.opener(*inputs)) as reader:
         for block in (block for run in runs for block in reader.blocks(run.start, run.stop, reuse=True)):
             stack[filled : filled + block.shape[0]] = block.dense()
             filled += block.shape[0]
     return stack
 
 
-def merge(sweep: Sweep, *parts: Folded, last: bool = False) -> Folded:
+def merge(reduction: Reduction, *parts: Folded, last: bool = False) -> Folded:
     homes = {start: home for part in parts for start, home in part.homes.items()}
-    partial = (sweep.finish if last else sweep.merge)([part.partial for part in parts])
+    partial = (reduction.finish if last else reduction.merge)([part.partial for part in parts])
     sums = [part.sums for part in parts if part.sums is not None]
     return Folded(partial, homes, total(sums) if sums else None)
 

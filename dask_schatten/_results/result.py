@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._kernels.standardization import Frame
+from .._kernels.standardization import Standardization
 from .._methods.bounds.estimate import ErrorModel
 from .._methods.losses import Loss, Objective, describe_loss
 
@@ -55,7 +55,7 @@ class Result:
     frobenius_norm: float
     history: tuple[tuple[int, float], ...]
     path: str | None = None
-    _frame: Frame = field(default_factory=Frame)
+    _frame: Standardization = field(default_factory=Standardization)
     _model: ErrorModel | None = None
     _unknown_loss: dict[str, Any] | None = None
     _labels: Labels | None = None
@@ -102,8 +102,10 @@ class Result:
         opened = open_input(B, Request(like=self._labels))
         source = aligned(opened, self._labels, len(self.Z), self._kept)
         used = slice(None) if self._kept is None else self._kept
-        frame = Frame(**{name: v if v is None else v[used] for name, v in vars(self._frame).items()})
-        product = lazy_product(source, frame, self.Z[used])
+        standard = Standardization(
+            **{name: v if v is None else v[used] for name, v in vars(self._frame).items()}
+        )
+        product = lazy_product(source, standard, self.Z[used])
         if source.shipped:
             with named_entries(opened):
                 product = product.compute(scheduler="threads")

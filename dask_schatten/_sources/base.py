@@ -26,7 +26,7 @@ Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
 
 
 @dataclass(frozen=True)
-class Grain:
+class ReadBudget:
     """How finely to cut. A piece is the unit of caching and balancing; a slab is what one read returns."""
 
     piece_bytes: int
@@ -98,10 +98,10 @@ class Source(ABC):
         return self
 
     @abstractmethod
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts: ...
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts: ...
 
     @abstractmethod
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
         """A small picklable function that a task calls, with what `inputs` gave, to get its reader."""
 
     def inputs(self, start: int, stop: int) -> list[Any]:
@@ -117,14 +117,14 @@ class Source(ABC):
         return []
 
     @abstractmethod
-    def footprint(self, grain: Grain) -> int:
+    def footprint(self, budget: ReadBudget) -> int:
         """Bytes that one task holds in order to read."""
 
-    def most_tasks(self, grain: Grain) -> int:
+    def most_tasks(self, budget: ReadBudget) -> int:
         """More tasks than this would decode the same chunks again and again."""
         return self.shape[0]
 
-    def amplification(self, grain: Grain, tasks: int) -> float:
+    def amplification(self, budget: ReadBudget, tasks: int) -> float:
         """Bytes decoded in a pass, over `nbytes`."""
         return 1.0
 
@@ -153,12 +153,12 @@ def check_room(nbytes: int, what: str) -> None:
         raise TooLargeError(f"{what} would not fit in this process's memory; check the declared shape")
 
 
-def dense_slab_rows(row_bytes: int, grain: Grain) -> int:
-    return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, grain.slab_limit // row_bytes))
+def dense_slab_rows(row_bytes: int, budget: ReadBudget) -> int:
+    return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, budget.slab_limit // row_bytes))
 
 
-def sparse_slab_bytes(grain: Grain) -> int:
-    return min(SPARSE_SLAB_BYTES, grain.slab_limit)
+def sparse_slab_bytes(budget: ReadBudget) -> int:
+    return min(SPARSE_SLAB_BYTES, budget.slab_limit)
 
 
 def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from .._base.errors import InputError
 from .._kernels.blocks import Block, DenseBlock, SparseBlock, checked_squared_norm
 from .._storage.location import Location
-from .base import Cuts, Grain, Mapper, Reader, Source
+from .base import Cuts, Mapper, ReadBudget, Reader, Source
 
 
-class PairedSource(Source):
+class SideBySide(Source):
     """[A, S·diag(weights)] in double precision. With `divide`, S has one more column, which divides A's rows.
 
     One half may be data in the driver's memory and the other a Dask graph, so it ships its own data, with `put`.
@@ -36,14 +36,14 @@ class PairedSource(Source):
 
     @property
     def nbytes(self) -> int:
-        return self._halves[0].nbytes  # the side is booked as the grain's row overhead
+        return self._halves[0].nbytes  # the side is booked as the budget's row overhead
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
-        return self._halves[0].cuts(grain, mapper)
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
+        return self._halves[0].cuts(budget, mapper)
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        main, side = (half.opener(grain) for half in self._halves)
-        return partial(_PairedReader, main, side, self._weights.astype(self.dtype), self._divide)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        main, side = (half.opener(budget) for half in self._halves)
+        return partial(_SideBySideReader, main, side, self._weights.astype(self.dtype), self._divide)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         main, side = (
@@ -58,12 +58,12 @@ class PairedSource(Source):
     def locations(self) -> list[Location]:
         return [location for half in self._halves for location in half.locations()]
 
-    def footprint(self, grain: Grain) -> int:
+    def footprint(self, budget: ReadBudget) -> int:
         main, side = self._halves
-        return 2 * main.footprint(grain) + side.footprint(grain)
+        return 2 * main.footprint(budget) + side.footprint(budget)
 
-    def most_tasks(self, grain: Grain) -> int:
-        return self._halves[0].most_tasks(grain)
+    def most_tasks(self, budget: ReadBudget) -> int:
+        return self._halves[0].most_tasks(budget)
 
     def fingerprint(self) -> str:
         return "+".join(half.fingerprint() for half in self._halves)
@@ -72,7 +72,7 @@ class PairedSource(Source):
         raise TypeError("a pair is made of matrices that are transposed already")
 
 
-class _PairedReader(Reader):
+class _SideBySideReader(Reader):
     def __init__(
         self,
         main: Callable[..., Reader],

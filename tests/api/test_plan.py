@@ -12,7 +12,7 @@ from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._passes import backend, block_cache, layout, runner, tasks
-from dask_schatten._sources.base import Grain
+from dask_schatten._sources.base import ReadBudget
 from dask_schatten._sources.opening import open_source
 from dask_schatten._storage import rows
 
@@ -62,9 +62,9 @@ def test_gathered_sparse_rows_are_planned_by_their_length(monkeypatch):
 
 def test_loaded_libraries_are_not_counted_twice(tmp_path):
     source = open_source(hollow(tmp_path / "A", (200_000, 2000), (8000, 2000)), None)
-    demand = layout.Demand(4 * 10**6, 8 * 10**6, 10**6, 256, 2, 80, 0, 2, 0)
+    needs = layout.MemoryNeeds(4 * 10**6, 8 * 10**6, 10**6, 256, 2, 80, 0, 2, 0)
     fresh, used = (
-        layout.lay_out(source, demand, [worker] * 2, backend.this_process(), remote=True, stored=False)
+        layout.lay_out(source, needs, [worker] * 2, backend.this_process(), remote=True, stored=False)
         for loaded in (frozenset(), frozenset(backend.LIBRARIES))
         for worker in [backend.Worker("", 1, 600 * 10**6, 330 * 10**6, loaded)]
     )
@@ -91,7 +91,7 @@ def test_blocks_are_kept_while_they_fit_and_read_again_otherwise(tmp_path, monke
     result = ds.low_rank(path, 4, eps=1e-6, method="sketch")
     assert sum(decoded) == len(A) * (1 if fits else result.passes)
     assert_same_factors(result, expected)
-    assert not any(kept.pieces for kept in block_cache._shelves.values())
+    assert not any(kept.pieces for kept in block_cache._caches.values())
 
 
 @pytest.mark.parametrize("remote", [False, True])
@@ -116,6 +116,6 @@ def test_tasks_are_balanced_by_entries(tmp_path):
     A = counts(4000, 300, density=0.002).tolil()
     A[-100:] = 1
     source = open_source(store_sparse(tmp_path / "A", A := A.tocsr()))
-    spans = layout.group_pieces(source.cuts(Grain(2**13, 2**20, 0, 4), None), 4)
+    spans = layout.group_pieces(source.cuts(ReadBudget(2**13, 2**20, 0, 4), None), 4)
     entries = [A.indptr[span.stop] - A.indptr[span.start] for span in spans]
     assert len(spans) == 4 and max(entries) < 1.2 * np.mean(entries)

@@ -241,7 +241,7 @@ def test_a_task_reads_each_entry_of_indptr_once(tmp_path, monkeypatch, options):
 
     monkeypatch.setattr(RowReader, "read", spy)
     reader, pieces = (
-        source.opener(base.Grain(2**20, 2**20, 0, 1))(),
+        source.opener(base.ReadBudget(2**20, 2**20, 0, 1))(),
         [(0, 1), (1, 400), (400, 1000), (1000, 1200)],
     )
     blocks = [block.matrix() for piece in pieces for block in reader.blocks(*piece, reuse=False)]

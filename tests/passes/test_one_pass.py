@@ -20,7 +20,7 @@ from oracle import assert_same_factors, singular_values, standardised, true_exce
 import dask_schatten as ds
 from dask_schatten._methods import one_pass
 from dask_schatten._passes import first_product
-from dask_schatten._passes.block_cache import Shelf
+from dask_schatten._passes.block_cache import BlockCache
 from dask_schatten._storage.rows import RowReader
 
 M, N, K = 3000, 150, 5
@@ -207,8 +207,8 @@ def test_a_hopeless_guess_is_not_tried(monkeypatch):
 
 
 def test_blocks_are_kept_only_if_another_pass_is_likely(tmp_path, monkeypatch):
-    path, kept, reserve = store_dense(tmp_path / "a", power_law(M, N)), [], Shelf.reserve
-    monkeypatch.setattr(Shelf, "reserve", lambda self, size: kept.append(size) or reserve(self, size))
+    path, kept, reserve = store_dense(tmp_path / "a", power_law(M, N)), [], BlockCache.reserve
+    monkeypatch.setattr(BlockCache, "reserve", lambda self, size: kept.append(size) or reserve(self, size))
     assert solve(path).passes == 1
     assert not kept
     assert solve(path, exact_y=True).passes == 2

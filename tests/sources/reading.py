@@ -5,7 +5,7 @@ import pytest
 from oracle import dense
 
 import dask_schatten as ds
-from dask_schatten._kernels.standardization import Frame
+from dask_schatten._kernels.standardization import Standardization
 from dask_schatten._passes.lazy import lazy_product
 from dask_schatten._sources.opening import open_source
 
@@ -19,7 +19,7 @@ def sample(m=60, n=12, seed=0, density=0.5):
 def read(A):
     """The matrix as the passes see it."""
     source = open_source(A)
-    return lazy_product(source, Frame(), np.eye(source.shape[1])).compute(scheduler="sync")
+    return lazy_product(source, Standardization(), np.eye(source.shape[1])).compute(scheduler="sync")
 
 
 def assert_factorises(result, A, tolerance=1e-9):

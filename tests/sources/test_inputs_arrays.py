@@ -17,7 +17,7 @@ from oracle import dense, standardised
 from reading import assert_factorises, read, refusal, sample
 
 import dask_schatten as ds
-from dask_schatten._sources.base import Grain
+from dask_schatten._sources.base import ReadBudget
 
 A = sample()
 
@@ -137,14 +137,14 @@ def test_a_selection_reads_as_the_matrix_with_zeros(columns, form):
     st.sampled_from([1, 1000, 2**20]),
 )
 def test_a_selection_can_be_transposed(columns, form, size):
-    mask, grain = np.isin(np.arange(12), list(columns)), Grain(size, size, 0, 1)
+    mask, budget = np.isin(np.arange(12), list(columns)), ReadBudget(size, size, 0, 1)
     matrix = ds.open_matrix(form(np.where(mask, A, np.nan)), drop_missing=True)
     for source, expected in (matrix.transposed(), (A * mask).T), (matrix.narrowed().transposed(), A.T[mask]):
         assert_array_equal(read(source), expected)
         if source.shipped:
-            bounds = source.cuts(grain, None).bounds.tolist()
+            bounds = source.cuts(budget, None).bounds.tolist()
             for start, stop in [*pairwise(bounds), *pairwise(range(len(expected) + 1))]:
-                blocks = source.opener(grain)(*source.inputs(start, stop)).blocks(start, stop, False)
+                blocks = source.opener(budget)(*source.inputs(start, stop)).blocks(start, stop, False)
                 assert_array_equal(
                     np.vstack([dense(block.matrix()) for block in blocks]), expected[start:stop]
                 )

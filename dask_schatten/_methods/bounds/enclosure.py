@@ -31,15 +31,21 @@ class Enclosure:
         K: np.ndarray,
         size: int,
         totals: tuple[float, float],
-        slip: float,
+        allowance: float,
     ) -> None:
-        """C = AᴴY and Z must lie in the space; K = YᴴY. `totals` are ‖A‖_F² and ‖E‖_F²; `slip` is rounding."""
+        """C = AᴴY and Z must lie in the space; K = YᴴY. `totals` are ‖A‖_F² and ‖E‖_F²; `allowance` is rounding."""
         d, T = space.known, space.T
-        self._known, self._k, self._size, self._totals, self._slip = d, Z.shape[1], size, totals, slip
+        self._known, self._k, self._size, self._totals, self._allowance = (
+            d,
+            Z.shape[1],
+            size,
+            totals,
+            allowance,
+        )
         self._unseen = len(Z) - len(T)
-        # The products are exact for a matrix within `slip` of G. Raised by as much, it is definite again.
+        # The products are exact for a matrix within `allowance` of G. Raised by as much, it is definite again.
         squares, V = np.linalg.eigh((T[:d] + adjoint(T[:d])) / 2)
-        roots = np.sqrt(squares.clip(min=0) + slip)
+        roots = np.sqrt(squares.clip(min=0) + allowance)
         B = adjoint(np.vstack([V * roots, T[d:] @ V / roots]))
         Z, C = space.coordinates(Z), space.coordinates(C)
         cross = (C - Z @ K / 2) @ adjoint(Z)
@@ -52,7 +58,7 @@ class Enclosure:
 
     def spectra(self, ceilings: Sequence[float], reached: Sequence[float]) -> tuple[Spectrum, Spectrum]:
         """The error's and the optimum's, given upper and lower bounds on λmax(G − N) for the first few N."""
-        margin = 3 * self._slip
+        margin = 3 * self._allowance
         rho, error_top, optimum_top = (max(0.0, x) + margin for x in [*ceilings, math.inf, math.inf][:3])
         A, E = (self._spectrum(i, rho, margin) for i in range(2))
         optimum, low = A.tail(self._k), E.low.copy()

@@ -60,8 +60,8 @@ class ErrorModel:
             return (math.inf if self.hides_values or error.max(initial=0) > 8 * self.floor else 0.0), 0.0
         if following == 0:
             return math.inf, 0.0
-        slips = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
-        slips += self.factor_precision * self.values[:k]
+        allowances = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
+        allowances += self.factor_precision * self.values[:k]
         # No evaluation in double precision could confirm less than this.
         blur = (
             4
@@ -72,7 +72,7 @@ class ErrorModel:
         )
         if objective.spectral:
             return _MARGIN * max(0.0, error[0] / following - 1), math.hypot(
-                1, slips.max() / following
+                1, allowances.max() / following
             ) - 1 + blur
 
         def total(values: np.ndarray) -> float:
@@ -83,7 +83,9 @@ class ErrorModel:
         gain = total(error) - total(upper[k:])
         if objective.loss is not None and self.rho:
             gain = self._largest_gain(k, total, gain)
-        rounding = max(total(slips), total(np.hypot(following, slips)) - k * total(np.array([following])))
+        rounding = max(
+            total(allowances), total(np.hypot(following, allowances)) - k * total(np.array([following]))
+        )
         if not (0 < optimum < math.inf and math.isfinite(gain)):
             return (0.0 if gain == 0 else math.inf), 0.0
         return _MARGIN * objective.excess(max(0.0, gain) / optimum), objective.excess(
@@ -147,7 +149,7 @@ def exact_model(values: np.ndarray, precision: float, raw_norm: float) -> ErrorM
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FirstPassStats:
     """What the first pass showed, in the Krylov space's unit."""
 
     sketch_values: np.ndarray  # singular values of SA
@@ -161,11 +163,13 @@ class Evidence:
     )
 
 
-def _outside(space: Krylov, ritz: Ritz, evidence: Evidence, sketched: np.ndarray) -> tuple[float, float, int]:
+def _outside(
+    space: Krylov, ritz: Ritz, stats: FirstPassStats, sketched: np.ndarray
+) -> tuple[float, float, int]:
     """Σσ² outside B, estimated and surely, and how many values share it. `sketched` are the sketch's own."""
-    count = 0 if space.known == len(space.pending) else evidence.rank_limit - len(ritz.values)
-    slack = evidence.precision * evidence.raw_norm**2
-    mass = evidence.norm**2 - float(np.sum(ritz.values**2)) - 32 * slack
+    count = 0 if space.known == len(space.pending) else stats.rank_limit - len(ritz.values)
+    slack = stats.precision * stats.raw_norm**2
+    mass = stats.norm**2 - float(np.sum(ritz.values**2)) - 32 * slack
     sure_mass = max(0.0, mass - 1e4 * slack)  # sums of like terms can drift this far
     if not sure_mass:  # the sketch's tail is noisier, but does not cancel
         tail = float(np.sum(sketched[sketched > space.floor] ** 2))
@@ -173,10 +177,10 @@ def _outside(space: Krylov, ritz: Ritz, evidence: Evidence, sketched: np.ndarray
     return mass, sure_mass, count
 
 
-def measured_model(space: Krylov, ritz: Ritz, evidence: Evidence) -> ErrorModel:
+def measured_model(space: Krylov, ritz: Ritz, stats: FirstPassStats) -> ErrorModel:
     """The model when the sketch is of A − WB, by an S that had no part in choosing Q."""
-    mass, sure_mass, count = _outside(space, ritz, evidence, evidence.sketch_values)
-    seen = max(float(evidence.sketch_values[0]), math.sqrt(sure_mass / max(1, count)))
+    mass, sure_mass, count = _outside(space, ritz, stats, stats.sketch_values)
+    seen = max(float(stats.sketch_values[0]), math.sqrt(sure_mass / max(1, count)))
     return ErrorModel(
         ritz.values,
         ritz.right[space.known :],
@@ -184,24 +188,24 @@ def measured_model(space: Krylov, ritz: Ritz, evidence: Evidence) -> ErrorModel:
         seen,
         mass,
         count,
-        evidence.precision,
-        evidence.raw_norm,
+        stats.precision,
+        stats.raw_norm,
         space.unit,
     )
 
 
-def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float | None) -> ErrorModel:
+def krylov_model(space: Krylov, ritz: Ritz, stats: FirstPassStats, typical: float | None) -> ErrorModel:
     """`typical` comes from the first model of a run; later Ritz values say less about the bulk."""
     r, l = len(ritz.values), space.block
-    mass, sure_mass, count = _outside(space, ritz, evidence, evidence.sketch_values[r:])
+    mass, sure_mass, count = _outside(space, ritz, stats, stats.sketch_values[r:])
     first_block = typical is None
     if typical is None:
         typical = math.sqrt(_BULK * ritz.rayleigh[-_PROBES:].mean()) if r else 0.0
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
         first = l if r < min(l, space.known) else max(0, l - _PROBES)  # a block not of full rank holds it all
-        x, open_ = _largest_unresolved(ritz, first, _visibility(evidence, l, typical**2 / _BULK))
-        if evidence.sketch_rows is not None:
+        x, open_ = _largest_unresolved(ritz, first, _visibility(stats, l, typical**2 / _BULK))
+        if stats.sketch_rows is not None:
             x = max(x, _largest_emerging(ritz, first, open_))
         rho = math.sqrt(max(x, sure_mass / count))
         if rho and outside.size:
@@ -215,8 +219,8 @@ def krylov_model(space: Krylov, ritz: Ritz, evidence: Evidence, typical: float |
         typical,
         mass,
         count,
-        evidence.precision,
-        evidence.raw_norm,
+        stats.precision,
+        stats.raw_norm,
         space.unit,
     )
 
@@ -231,7 +235,7 @@ def covers_groups(W: np.ndarray) -> bool:
     return bool(np.median(shares, axis=1).min() >= _LUCK * l / (groups * rows))
 
 
-def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any] | None:
+def _visibility(stats: FirstPassStats, l: int, bulk: float) -> Callable[[Any], Any] | None:
     """The odds with which an eigenvector of G at x lies in the starting block; None if it surely does.
 
     Against a tail of mass τ, a sketch with s rows holds it with odds of about x·s/τ. Only l of the s
@@ -240,11 +244,11 @@ def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any]
     one of its own, as a spike does in a sample covariance matrix (Baik, Ben Arous and Péché). S scales
     the lift by a χ² variable with s degrees of freedom, which is taken at its unlucky end.
     """
-    s, squares = evidence.sketch_rows, evidence.sketch_values**2
+    s, squares = stats.sketch_rows, stats.sketch_values**2
     if s is None:
         return None
     if s <= l:
-        return lambda x: _LUCK * x * s / evidence.norm**2
+        return lambda x: _LUCK * x * s / stats.norm**2
     noise = float(squares[l:].sum()) / (s - l)
     if not noise:
         return None
@@ -255,7 +259,7 @@ def _visibility(evidence: Evidence, l: int, bulk: float) -> Callable[[Any], Any]
         lift = np.maximum(kept * (x - bulk), 0)
         spike = np.maximum(lift**2 - variance, 0) / (noise * lift + variance)
         share = _LUCK * l / s * (1 + min(squares[l] - noise, 2 * variance**0.5) * lift / variance)
-        return (x / noise * share + spike) / (1 + evidence.mixed)
+        return (x / noise * share + spike) / (1 + stats.mixed)
 
     return odds
 

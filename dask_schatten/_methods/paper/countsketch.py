@@ -10,7 +10,7 @@ from dataclasses import replace
 from ..._kernels.arrays import wide_dtype
 from ..._kernels.embeddings import CountSketch, Identity
 from ..._kernels.linalg import leading_left_vectors
-from ..._passes.layout import Demand
+from ..._passes.layout import MemoryNeeds
 from ..._passes.operator import Matrix
 from ..problem import Problem, Sizes, Solution
 from . import last_pass
@@ -23,8 +23,8 @@ def sizes(problem: Problem) -> Sizes:
     return {"sketch_rows": min(s, m), "identity": ["S"] * (s >= m) + ["T", "R"]}
 
 
-def demand(problem: Problem, sizes: Sizes) -> Demand:
-    n, s, last = problem.shape[1], sizes["sketch_rows"], last_pass.demand(problem, embedded=False)
+def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
+    n, s, last = problem.shape[1], sizes["sketch_rows"], last_pass.needs(problem, embedded=False)
     sketch, wide = n * s * problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
     return replace(
         last,

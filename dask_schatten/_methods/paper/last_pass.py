@@ -14,9 +14,9 @@ from ..._kernels.hashing import generator
 from ..._kernels.linalg import thin_qr
 from ..._kernels.reductions import Multiply
 from ..._kernels.regression import MeasuredRegress, Regress
-from ..._passes.layout import Demand
+from ..._passes.layout import MemoryNeeds
 from ..._passes.operator import Matrix
-from ..._passes.row_product import Tall
+from ..._passes.row_product import RowProduct
 from ..bounds.estimate import ErrorModel, krylov_model
 from ..bounds.krylov import Krylov, Ritz
 from ..problem import Problem, Solution, signed, start_space
@@ -54,10 +54,10 @@ def embed_columns(Z: np.ndarray, r: int, seed: int) -> tuple[sp.csr_array | None
     return None, Z
 
 
-def demand(problem: Problem, embedded: bool) -> Demand:
+def needs(problem: Problem, embedded: bool) -> MemoryNeeds:
     n, k, item, wide = problem.shape[1], problem.k, problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
     q = min(n, width(problem) + _RANDOM_COLUMNS + k * embedded)
-    return Demand(
+    return MemoryNeeds(
         partial=n * q * item,
         workspace=n * (q * (3 * item + wide) + k * item) + 2**25 * embedded,
         operand=n * (q + k + 3) * item,
@@ -86,20 +86,20 @@ def _model(
     """What H = AᴴA·Q shows of A. At most the first l columns of Q are leading directions of the sketch."""
     if rows is not None and len(sketch_values) <= l:
         rows = max(1, len(sketch_values))  # its other rows showed nothing
-    space, evidence = start_space(A, Q, Q.shape[1], sketch_values, rows)
+    space, stats = start_space(A, Q, Q.shape[1], sketch_values, rows)
     space.absorb(H)
     ritz = space.solve()
     rank = len(ritz.values)
     if Q.shape[1] == len(Q) or rank <= min(l, len(sketch_values)):
         # Q is the whole space, or even its random columns added no rank: nothing of A is unseen.
-        evidence = replace(evidence, rank_limit=rank)
+        stats = replace(stats, rank_limit=rank)
     # The other columns of Q would make the rest of the spectrum look low.
     l = space.block = max(1, min(l, len(sketch_values)))
     bulk = ritz.values[l // 2 : l]
     return (
         space,
         ritz,
-        krylov_model(space, ritz, evidence, math.sqrt(np.mean(bulk**2)) if len(bulk) else None),
+        krylov_model(space, ritz, stats, math.sqrt(np.mean(bulk**2)) if len(bulk) else None),
     )
 
 
@@ -114,14 +114,14 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
     if R is not None:
         Q = np.linalg.qr(np.hstack([Q, X]))[0]
 
-    probe = Multiply.framed(A.frame, Q * A.gain, A.dtype, fused=True, keep=False)
+    probe = Multiply.standardized(A.standard, Q * A.gain, A.dtype, fused=True, keep=False)
     partial, panel, _ = A.run(
-        MeasuredRegress(Regress.framed(A.frame, R, P, A.dtype), probe), replayable=False
+        MeasuredRegress(Regress.standardized(A.standard, R, P, A.dtype), probe), replayable=False
     )
     assert panel is not None
 
     space, ritz, model = _model(
-        A, Q, A.unframed(partial, A.gain), sketch_values, sketched.rows, width(problem)
+        A, Q, A.corrected(partial, A.gain), sketch_values, sketched.rows, width(problem)
     )
 
     # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ, and this V makes the columns of Y orthogonal.
@@ -144,5 +144,5 @@ def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Sol
         if rounding > max(problem.eps, unfinished)
         else "sizes"
     )
-    Y = Tall.of([panel], [weights], A.dtype)
+    Y = RowProduct.of([panel], [weights], A.dtype)
     return Solution(Y, returned, values[:k], estimate, limit, model, [(A.passes, estimate)]), R is None

@@ -13,7 +13,7 @@ from dataclasses import replace
 from ..._base.errors import InputError
 from ..._kernels.arrays import wide_dtype
 from ..._kernels.leverage import PROBES, resample
-from ..._passes.layout import Demand
+from ..._passes.layout import MemoryNeeds
 from ..._passes.operator import Matrix
 from ..problem import Problem, Sizes, Solution
 from . import last_pass, leading, ridge_sampling
@@ -68,9 +68,9 @@ def sizes(problem: Problem) -> Sizes:
     return found | {"gathered_rows": gathered, "scoring_rows": min(scoring, m)}
 
 
-def demand(problem: Problem, sizes: Sizes) -> Demand:
+def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     (m, n), item, wide = problem.shape, problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
-    last, l = last_pass.demand(problem, "R" not in sizes["identity"]), last_pass.width(problem)
+    last, l = last_pass.needs(problem, "R" not in sizes["identity"]), last_pass.width(problem)
     drawn_length = min(n, math.ceil(_LENGTH_BIAS * problem.entries / m))
     entries = min(problem.entries, sizes["gathered_rows"] * drawn_length)
     rows, held = (entries * (size + 4 * problem.sparse) for size in (item, wide))

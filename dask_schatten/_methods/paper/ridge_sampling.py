@@ -53,16 +53,16 @@ def gather(A: Matrix, k: int, gathered: int, scoring: int, seed: int) -> tuple[S
     """About `gathered` rescaled rows that stand for A·A.gain, and what scores them."""
     (m, n), schedule = A.shape, rates(A.shape[0], k, gathered)
     scorer = _Scorer(k, scoring, seed, generator(seed, "probes").standard_normal((n, PROBES)) / PROBES**0.5)
-    sweep = Gather(seed, schedule[0], A.sparse, most=m)
+    reduction = Gather(seed, schedule[0], A.sparse, most=m)
     for rate in [*schedule[1:], None]:
-        partial, _, frame = A.run(sweep)
-        sample = sweep.sample(partial, frame, A.gain)
+        partial, _, standard = A.run(reduction)
+        sample = reduction.sample(partial, standard, A.gain)
         del partial
-        ridge = scorer.ridge(sample, sweep.rate, sweep.stream)
+        ridge = scorer.ridge(sample, reduction.rate, reduction.stream)
         if rate is not None:
             squares = sample.weights**2
-            bar = expected_bar(ridge.scores(sample) / squares, squares * (rate / sweep.rate), gathered)
-            probes, mean = A.frame.scaled(ridge.probes * A.gain), A.frame.remainder()
+            bar = expected_bar(ridge.scores(sample) / squares, squares * (rate / reduction.rate), gathered)
+            probes, mean = A.standard.scaled(ridge.probes * A.gain), A.standard.remainder()
             offset = None if mean is None else mean @ probes
-            sweep = Gather(seed, rate, A.sparse, gathered, f"{sweep.stream}+", probes, offset, bar)
+            reduction = Gather(seed, rate, A.sparse, gathered, f"{reduction.stream}+", probes, offset, bar)
     return sample, ridge

@@ -15,7 +15,7 @@ import zarr
 from ..._base.errors import InputError
 from ..._base.jsonable import jsonable
 from ..._base.version import __version__
-from ..._kernels.standardization import Frame
+from ..._kernels.standardization import Standardization
 from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
 from ..._storage import files
@@ -116,7 +116,7 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         loss=loss,
         history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
         path=str(location),
-        _frame=Frame(mean, scale, internal.get("shift")),
+        _frame=Standardization(mean, scale, internal.get("shift")),
         _model=ErrorModel(**model) if model else None,
         _unknown_loss=None if loss else mark["loss"],
         _kept=read_array(location / "kept") if mark.get("kept") else None,

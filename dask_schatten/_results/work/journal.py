@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._kernels.reductions import Partial, Sweep
+from ..._kernels.reductions import Partial, Reduction
 from ..._storage import files
 from ..._storage.location import Location
 
@@ -29,24 +29,26 @@ class PassJournal:
         """A pass without a checksum is reused only if the input is `listed`: known by its files or bytes."""
         self._folder, self._replaying, self._listed = folder, resuming, listed
 
-    def recall(self, number: int, name: str, sweep: Sweep) -> tuple[Partial, np.ndarray | None] | None:
+    def recall(
+        self, number: int, name: str, reduction: Reduction
+    ) -> tuple[Partial, np.ndarray | None] | None:
         """The pass's result, and the checksum of what it read."""
         stored = self._load(number, name) if self._replaying else None
         self._replaying = (
             stored is not None
             and (self._listed or "_checksum" in stored)
-            and all(_same(stored.pop(key, value), value) for key, value in _given(sweep).items())
+            and all(_same(stored.pop(key, value), value) for key, value in _given(reduction).items())
         )
         if stored is None or not self._replaying:
             return None
         self.finished = number
         return stored, stored.pop("_checksum", None)
 
-    def record(self, number: int, name: str, sweep: Sweep, partial: Partial) -> None:
+    def record(self, number: int, name: str, reduction: Reduction, partial: Partial) -> None:
         assert self.checksum is not None
         self._check_owner()
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, _checksum=self.checksum, **_given(sweep), **partial)
+        np.savez(buffer, allow_pickle=False, _checksum=self.checksum, **_given(reduction), **partial)
         files.write_bytes(self._folder / f"{number}-{name}.npz", buffer.getvalue())
         self.finished = number
 
@@ -60,9 +62,9 @@ class PassJournal:
             return None
 
 
-def _given(sweep: Sweep) -> Partial:
-    shift = getattr(sweep, "shift", None)  # that of the first pass depends on how the rows were cut
-    return {"_operand": sweep.operand(), "_shift": np.zeros(0) if shift is None else shift}
+def _given(reduction: Reduction) -> Partial:
+    shift = getattr(reduction, "shift", None)  # that of the first pass depends on how the rows were cut
+    return {"_operand": reduction.operand(), "_shift": np.zeros(0) if shift is None else shift}
 
 
 def _same(stored: np.ndarray, wanted: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ..._kernels.blocks import Block, SparseBlock, sparse_block
 from ..._storage.location import Location
-from ..base import Cuts, Grain, Mapper, Reader, Source, sparse_slab_bytes, weighted_bounds
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source, sparse_slab_bytes, weighted_bounds
 from .csr import Compressed, CsrReader, CsrSource
 from .stored import stored_digest
 
@@ -29,33 +29,33 @@ class CscSource(Source):
         super().__init__(str(transpose.location), shape, transpose.data.dtype, sparse=True, nnz=transpose.nnz)
         self.transpose = transpose
 
-    def _piece_bytes(self, grain: Grain) -> int:
-        whole = self.nbytes + self.shape[0] * grain.row_overhead
-        return min(grain.slab_limit, whole // grain.threads + 1)
+    def _piece_bytes(self, budget: ReadBudget) -> int:
+        whole = self.nbytes + self.shape[0] * budget.row_overhead
+        return min(budget.slab_limit, whole // budget.threads + 1)
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         m = self.shape[0]
         step = -(-m // _BINS)
-        (counts,) = mapper(_count_rows, [(self.transpose, self.dtype, sparse_slab_bytes(grain), step)])
+        (counts,) = mapper(_count_rows, [(self.transpose, self.dtype, sparse_slab_bytes(budget), step)])
         edges = np.minimum(np.arange(len(counts) + 1) * step, m)
         cumulative = np.append(0, counts.cumsum()) * (self.dtype.itemsize + 4) + edges * (
-            8 + grain.row_overhead
+            8 + budget.row_overhead
         )
-        chosen = weighted_bounds(cumulative, self._piece_bytes(grain))
+        chosen = weighted_bounds(cumulative, self._piece_bytes(budget))
         return Cuts(edges[chosen], np.diff(cumulative[chosen]))
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(_CscReader, self.transpose, self.dtype, sparse_slab_bytes(grain))
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_CscReader, self.transpose, self.dtype, sparse_slab_bytes(budget))
 
     def locations(self) -> list[Location]:
         return [self.transpose.location]
 
-    def footprint(self, grain: Grain) -> int:
-        slab = min(sparse_slab_bytes(grain), self.nbytes)
-        return self.transpose.footprint(slab) + 3 * self._piece_bytes(grain)
+    def footprint(self, budget: ReadBudget) -> int:
+        slab = min(sparse_slab_bytes(budget), self.nbytes)
+        return self.transpose.footprint(slab) + 3 * self._piece_bytes(budget)
 
-    def amplification(self, grain: Grain, tasks: int) -> float:
-        return math.ceil((self.nbytes + self.shape[0] * grain.row_overhead) / self._piece_bytes(grain))
+    def amplification(self, budget: ReadBudget, tasks: int) -> float:
+        return math.ceil((self.nbytes + self.shape[0] * budget.row_overhead) / self._piece_bytes(budget))
 
     def fingerprint(self) -> str:
         return f"{stored_digest(self.transpose.location)} columns"

@@ -15,8 +15,8 @@ from ..._storage.location import Location
 from ..base import (
     TASK_BYTES,
     Cuts,
-    Grain,
     Mapper,
+    ReadBudget,
     Reader,
     Source,
     check_room,
@@ -77,27 +77,27 @@ class CsrSource(Source):
         super().__init__(str(matrix.location), matrix.shape, matrix.data.dtype, sparse=True, nnz=matrix.nnz)
         self.matrix = matrix
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         m, entry = self.shape[0], self.dtype.itemsize + 4
         check_room(m // _ROWS_PER_SCAN * TASK_BYTES, f"the tasks for {m:,} rows")
         ranges = [
-            (self.matrix, entry, grain, i, min(i + _ROWS_PER_SCAN, m)) for i in range(0, m, _ROWS_PER_SCAN)
+            (self.matrix, entry, budget, i, min(i + _ROWS_PER_SCAN, m)) for i in range(0, m, _ROWS_PER_SCAN)
         ]
         parts = [_cut_range(*ranges[0])] if len(ranges) == 1 else mapper(_cut_range, ranges)
         bounds = np.concatenate([[0], *(part.bounds[1:] for part in parts)])
         return Cuts(bounds, np.concatenate([part.weights for part in parts]))
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(CsrReader, self.matrix, self.dtype, sparse_slab_bytes(grain), grain.row_overhead)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(CsrReader, self.matrix, self.dtype, sparse_slab_bytes(budget), budget.row_overhead)
 
     def locations(self) -> list[Location]:
         return [self.matrix.location]
 
-    def footprint(self, grain: Grain) -> int:
-        return self.matrix.footprint(min(sparse_slab_bytes(grain), self.nbytes))
+    def footprint(self, budget: ReadBudget) -> int:
+        return self.matrix.footprint(min(sparse_slab_bytes(budget), self.nbytes))
 
-    def most_tasks(self, grain: Grain) -> int:
-        return max(grain.threads, self.matrix.nnz // self.matrix.data.chunks[0] // 2, self.shape[0] // 2**18)
+    def most_tasks(self, budget: ReadBudget) -> int:
+        return max(budget.threads, self.matrix.nnz // self.matrix.data.chunks[0] // 2, self.shape[0] // 2**18)
 
     def fingerprint(self) -> str:
         return f"{stored_digest(self.matrix.location)} rows"
@@ -108,10 +108,10 @@ class CsrSource(Source):
         return CscSource(self.matrix)
 
 
-def _cut_range(matrix: Compressed, entry_bytes: int, grain: Grain, start: int, stop: int) -> Cuts:
+def _cut_range(matrix: Compressed, entry_bytes: int, budget: ReadBudget, start: int, stop: int) -> Cuts:
     with closing(ChunkedVector(matrix.indptr)) as vector:
-        cumulative = row_weights(matrix.pointers(vector, start, stop), entry_bytes, grain.row_overhead)
-    bounds = weighted_bounds(cumulative, grain.piece_bytes)
+        cumulative = row_weights(matrix.pointers(vector, start, stop), entry_bytes, budget.row_overhead)
+    bounds = weighted_bounds(cumulative, budget.piece_bytes)
     return Cuts(start + bounds, np.diff(cumulative[bounds]))
 
 

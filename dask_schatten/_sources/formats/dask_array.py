@@ -18,7 +18,7 @@ from dask.task_spec import List, TaskRef
 from ..._base.errors import InputError
 from ..._kernels.arrays import working_dtype
 from ..._kernels.blocks import Block
-from ..base import Cuts, Grain, Mapper, Reader, Source, dense_slab_rows
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source, dense_slab_rows
 from .memory import CsrRows, as_csr, is_sparse, slabs
 
 _STRIP_BYTES = 2**28  # a task holds a whole row of chunks, so taller ones are rechunked
@@ -45,12 +45,12 @@ class DaskSource(Source):
     def _optimised(self) -> Any:
         return dask.optimize(self.array)[0]
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         bounds = np.unique(self._edges)
-        return Cuts(bounds, np.diff(bounds) * (self._row_bytes + grain.row_overhead))
+        return Cuts(bounds, np.diff(bounds) * (self._row_bytes + budget.row_overhead))
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return functools.partial(_ChunkReader, self.dtype, self.shape[1], grain, self._unmask)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return functools.partial(_ChunkReader, self.dtype, self.shape[1], budget, self._unmask)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         edges, name = self._edges, self._optimised.name
@@ -65,10 +65,10 @@ class DaskSource(Source):
     def graph(self) -> Mapping[Any, Any]:
         return dict(self._optimised.__dask_graph__())
 
-    def footprint(self, grain: Grain) -> int:
+    def footprint(self, budget: ReadBudget) -> int:
         strip = max(self.array.chunks[0]) * self._row_bytes
-        slab = dense_slab_rows(self._row_bytes, grain) * self._row_bytes
-        return min(self.nbytes, 2 * max(strip, grain.piece_bytes)) + min(self.nbytes, 2 * slab)
+        slab = dense_slab_rows(self._row_bytes, budget) * self._row_bytes
+        return min(self.nbytes, 2 * max(strip, budget.piece_bytes)) + min(self.nbytes, 2 * slab)
 
     def fingerprint(self) -> str:
         return str(self._token)
@@ -78,9 +78,11 @@ class DaskSource(Source):
 
 
 class _ChunkReader(Reader):
-    def __init__(self, dtype: np.dtype, columns: int, grain: Grain, unmask: bool, *strips: list[Any]) -> None:
+    def __init__(
+        self, dtype: np.dtype, columns: int, budget: ReadBudget, unmask: bool, *strips: list[Any]
+    ) -> None:
         self._unmask = unmask
-        self._dtype, self._columns, self._grain, self._strips = dtype, columns, grain, strips
+        self._dtype, self._columns, self._grain, self._strips = dtype, columns, budget, strips
 
     def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
         for first, last, *chunks in self._strips:

@@ -14,7 +14,7 @@ from ..._base.errors import InputError
 from ..._kernels.arrays import Buffer
 from ..._kernels.blocks import Block, dense_block
 from ..._storage.location import Location
-from ..base import Cuts, Grain, Mapper, Reader, Source, dense_slab_rows, even_cuts
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source, dense_slab_rows, even_cuts
 from .stored import StoredArray, stored_digest
 
 _ZARR_CONCURRENCY = 10  # chunks that zarr decodes at once
@@ -28,30 +28,32 @@ class DenseSource(Source):
         self._row_bytes = self.shape[1] * self.dtype.itemsize
         self._height = min(array.chunks[0], self.shape[0])
 
-    def _slab_rows(self, grain: Grain) -> int:
-        rows = dense_slab_rows(self._row_bytes, grain)
+    def _slab_rows(self, budget: ReadBudget) -> int:
+        rows = dense_slab_rows(self._row_bytes, budget)
         if self.array.streams:
             return rows
-        if self._height * self._row_bytes <= 2 * grain.slab_limit:
+        if self._height * self._row_bytes <= 2 * budget.slab_limit:
             return max(1, 2 * rows // self._height) * self._height
-        return math.ceil(self._height / math.ceil(self._height * self._row_bytes / (2 * grain.slab_limit)))
+        return math.ceil(self._height / math.ceil(self._height * self._row_bytes / (2 * budget.slab_limit)))
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
-        m, weight = self.shape[0], self._row_bytes + grain.row_overhead
-        step = max(1, grain.piece_bytes // weight // self._height) * self._height
-        if m <= self._height * (grain.threads - 1) or step * weight > 4 * grain.slab_limit:
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
+        m, weight = self.shape[0], self._row_bytes + budget.row_overhead
+        step = max(1, budget.piece_bytes // weight // self._height) * self._height
+        if m <= self._height * (budget.threads - 1) or step * weight > 4 * budget.slab_limit:
             # Chunks too tall to keep every thread busy, or to be a task's share, are cut inside.
-            step = min(step, max(self._slab_rows(grain), grain.piece_bytes // weight), -(-m // grain.threads))
+            step = min(
+                step, max(self._slab_rows(budget), budget.piece_bytes // weight), -(-m // budget.threads)
+            )
         return even_cuts(m, step, weight)
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(_DenseReader, self.array, self.dtype, self._slab_rows(grain))
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_DenseReader, self.array, self.dtype, self._slab_rows(budget))
 
     def locations(self) -> list[Location]:
         return [self.array.location]
 
-    def footprint(self, grain: Grain) -> int:
-        rows, width = min(self._slab_rows(grain), self.shape[0]), self.array.chunks[1]
+    def footprint(self, budget: ReadBudget) -> int:
+        rows, width = min(self._slab_rows(budget), self.shape[0]), self.array.chunks[1]
         slab, across = rows * self._row_bytes, -(-self.shape[1] // width)
         chunk = self.array.chunks[0] * width * self.array.dtype.itemsize
         converted = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
@@ -62,14 +64,14 @@ class DenseSource(Source):
         at_once = min(_ZARR_CONCURRENCY, across * -(-rows // self._height))
         return (2 if self.array.location.local else 3) * slab + converted + 2 * at_once * chunk
 
-    def most_tasks(self, grain: Grain) -> int:
-        return max(grain.threads, -(-self.shape[0] // self._height))
+    def most_tasks(self, budget: ReadBudget) -> int:
+        return max(budget.threads, -(-self.shape[0] // self._height))
 
-    def amplification(self, grain: Grain, tasks: int) -> float:
+    def amplification(self, budget: ReadBudget, tasks: int) -> float:
         sharing = max(1.0, tasks * self._height / self.shape[0])
         if self.array.streams:
             return (1 + sharing) / 2
-        return max(sharing, self._height / self._slab_rows(grain))
+        return max(sharing, self._height / self._slab_rows(budget))
 
     def fingerprint(self) -> str:
         return f"{stored_digest(self.array.location)} {self.array.view}"

@@ -17,8 +17,8 @@ from ..._base.errors import InputError
 from ..._kernels.blocks import Block, check_indptr, dense_block, inconsistent, sparse_block
 from ..base import (
     Cuts,
-    Grain,
     Mapper,
+    ReadBudget,
     Reader,
     Source,
     dense_slab_rows,
@@ -100,18 +100,20 @@ class Deferred:
         return np.asarray(self.convert(self.held).reshape(self.shape), dtype)
 
 
-def slabs(rows: Any, origin: int, start: int, stop: int, dtype: np.dtype, grain: Grain) -> Iterator[Block]:
+def slabs(
+    rows: Any, origin: int, start: int, stop: int, dtype: np.dtype, budget: ReadBudget
+) -> Iterator[Block]:
     """Rows start to stop as blocks, out of an array or `CsrRows` whose first row is `origin`."""
     if isinstance(rows, CsrRows):
         indptr = rows.indptr[start - origin : stop - origin + 1].astype(np.int64) - int(rows.indptr[0])
         bounds = weighted_bounds(
-            row_weights(indptr, dtype.itemsize + 4, grain.row_overhead), sparse_slab_bytes(grain)
+            row_weights(indptr, dtype.itemsize + 4, budget.row_overhead), sparse_slab_bytes(budget)
         )
         for first, last in pairwise(bounds.tolist()):
             data, indices = (array[indptr[first] : indptr[last]] for array in (rows.data, rows.indices))
             yield sparse_block(start + first, data, indices, indptr[first : last + 1], rows.columns, dtype)
     else:
-        step = dense_slab_rows(rows.shape[1] * dtype.itemsize, grain)
+        step = dense_slab_rows(rows.shape[1] * dtype.itemsize, budget)
         for first in range(start, stop, step):
             yield dense_block(first, rows[first - origin : min(first + step, stop) - origin], dtype)
 
@@ -126,23 +128,23 @@ class MemorySource(Source):
         converted = sparse and (self.array.dtype, self.array.indices.dtype) != (self.dtype, np.int32)
         self.cacheable = converted or isinstance(array, Deferred)
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         if not self.sparse:
-            weight = self.shape[1] * self.dtype.itemsize + grain.row_overhead
-            return even_cuts(self.shape[0], max(1, grain.piece_bytes // weight), weight)
-        cumulative = row_weights(self.array.indptr, self.dtype.itemsize + 4, grain.row_overhead)
-        bounds = weighted_bounds(cumulative, grain.piece_bytes)
+            weight = self.shape[1] * self.dtype.itemsize + budget.row_overhead
+            return even_cuts(self.shape[0], max(1, budget.piece_bytes // weight), weight)
+        cumulative = row_weights(self.array.indptr, self.dtype.itemsize + 4, budget.row_overhead)
+        bounds = weighted_bounds(cumulative, budget.piece_bytes)
         return Cuts(bounds, np.diff(cumulative[bounds]))
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(_MemoryReader, self.dtype, grain)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_MemoryReader, self.dtype, budget)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return [(start, CsrRows.of(self.array, start, stop) if self.sparse else self.array[start:stop])]
 
-    def footprint(self, grain: Grain) -> int:
+    def footprint(self, budget: ReadBudget) -> int:
         row_bytes = self.shape[1] * self.dtype.itemsize
-        slab = sparse_slab_bytes(grain) if self.sparse else dense_slab_rows(row_bytes, grain) * row_bytes
+        slab = sparse_slab_bytes(budget) if self.sparse else dense_slab_rows(row_bytes, budget) * row_bytes
         return 2 * min(slab, self.nbytes)
 
     def fingerprint(self) -> str:
@@ -158,8 +160,8 @@ class MemorySource(Source):
 
 
 class _MemoryReader(Reader):
-    def __init__(self, dtype: np.dtype, grain: Grain, portion: tuple[int, Any]) -> None:
-        self._dtype, self._grain, (self._origin, self._rows) = dtype, grain, portion
+    def __init__(self, dtype: np.dtype, budget: ReadBudget, portion: tuple[int, Any]) -> None:
+        self._dtype, self._grain, (self._origin, self._rows) = dtype, budget, portion
 
     def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
         return slabs(self._rows, self._origin, start, stop, self._dtype, self._grain)

@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock, checked_squared_norm
-from ..base import DENSE_SLAB_BYTES, Cuts, Grain, Mapper, Reader, Source
+from ..base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
 from .rows import ChosenRows
 from .wrapped import Wrapped, partly_missing, present
 
@@ -24,13 +24,13 @@ class _Remapped(Wrapped):
         super().__init__(inner, (inner.shape[0], columns), change.columns)
         self._change = change
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
-        cuts = self.inner.cuts(grain, mapper)
-        overhead = np.diff(cuts.bounds) * grain.row_overhead
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
+        cuts = self.inner.cuts(budget, mapper)
+        overhead = np.diff(cuts.bounds) * budget.row_overhead
         return Cuts(cuts.bounds, np.ceil((cuts.weights - overhead) * self._ratio).astype(np.int64) + overhead)
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(_RemappedReader, self.inner.opener(grain), self._change)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_RemappedReader, self.inner.opener(budget), self._change)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return self.inner.inputs(start, stop)
@@ -116,9 +116,9 @@ class Masked(_Remapped):
 
 
 def first_row(source: Source) -> np.ndarray:
-    grain = Grain(DENSE_SLAB_BYTES, 2**28, 0, 1)
+    budget = ReadBudget(DENSE_SLAB_BYTES, 2**28, 0, 1)
     key = "schatten-first-row"
-    task = Task(key, _read_first_row, source.opener(grain), *source.inputs(0, 1))
+    task = Task(key, _read_first_row, source.opener(budget), *source.inputs(0, 1))
     if not source.graph_backed:
         return np.asarray(task())
     from dask.delayed import Delayed

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock
-from ..base import DENSE_SLAB_BYTES, Cuts, Grain, Mapper, Reader, Source
+from ..base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
 from .wrapped import Wrapped, partly_missing, present
 
 
@@ -33,16 +33,16 @@ class ChosenRows(Wrapped):
         self._upright = upright
         self._choice = _Choice(places, edges, missing, names, self.shape[1], self.dtype, self.sparse)
 
-    def cuts(self, grain: Grain, mapper: Mapper) -> Cuts:
-        cuts, edges, m = self.inner.cuts(grain, mapper), self._choice.edges, self.shape[0]
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
+        cuts, edges, m = self.inner.cuts(budget, mapper), self._choice.edges, self.shape[0]
         bounds = np.unique(np.append(np.searchsorted(edges, cuts.bounds[:-1]), m))
         if not self.sparse:
-            return Cuts(bounds, np.diff(bounds) * (self.nbytes // m + grain.row_overhead))
+            return Cuts(bounds, np.diff(bounds) * (self.nbytes // m + budget.row_overhead))
         totals = np.interp(edges[bounds], cuts.bounds, np.append(0, cuts.weights.cumsum()))
-        return Cuts(bounds, np.diff(totals).astype(np.int64) + np.diff(bounds) * (8 + grain.row_overhead))
+        return Cuts(bounds, np.diff(totals).astype(np.int64) + np.diff(bounds) * (8 + budget.row_overhead))
 
-    def opener(self, grain: Grain) -> Callable[..., Reader]:
-        return partial(_ChosenReader, self.inner.opener(grain), self._choice)
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_ChosenReader, self.inner.opener(budget), self._choice)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return self.inner.inputs(int(self._choice.edges[start]), int(self._choice.edges[stop]))

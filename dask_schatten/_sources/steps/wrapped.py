@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.errors import EntryError
 from ..._storage.location import Location
-from ..base import Grain, Source
+from ..base import ReadBudget, Source
 
 
 class Wrapped(Source):
@@ -37,14 +37,14 @@ class Wrapped(Source):
     def locations(self) -> list[Location]:
         return self.inner.locations()
 
-    def footprint(self, grain: Grain) -> int:
-        return 2 * self.inner.footprint(grain)
+    def footprint(self, budget: ReadBudget) -> int:
+        return 2 * self.inner.footprint(budget)
 
-    def most_tasks(self, grain: Grain) -> int:
-        return self.inner.most_tasks(grain)
+    def most_tasks(self, budget: ReadBudget) -> int:
+        return self.inner.most_tasks(budget)
 
-    def amplification(self, grain: Grain, tasks: int) -> float:
-        return self.inner.amplification(grain, tasks) / self._ratio
+    def amplification(self, budget: ReadBudget, tasks: int) -> float:
+        return self.inner.amplification(budget, tasks) / self._ratio
 
     def fingerprint(self) -> str:
         return self.inner.fingerprint() + self._digest

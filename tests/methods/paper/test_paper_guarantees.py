@@ -57,8 +57,8 @@ def test_the_excess_is_within_eps_for_nine_seeds_in_ten(wide, p, eps):
         result = algorithm_1(A, 2, p=p, eps=eps, seed=seed)
         assert result.sizes["identity"] == []
         AZ = A @ result.Z
-        slip = result.Y.compute(scheduler="sync") - AZ
-        error = np.sqrt(np.linalg.eigvalsh(gram - AZ @ AZ.T + slip @ slip.T).clip(min=0))
+        allowance = result.Y.compute(scheduler="sync") - AZ
+        error = np.sqrt(np.linalg.eigvalsh(gram - AZ @ AZ.T + allowance @ allowance.T).clip(min=0))
         excesses.append(norm(error, p) / norm(values[2:], p) - 1)
     assert excesses[-1] == pytest.approx(true_excess(A, result), abs=1e-7)
     assert np.sum(np.array(excesses) <= eps) >= 45
