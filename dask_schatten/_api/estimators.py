@@ -17,8 +17,7 @@ from .._passes.scores import times, triangle
 from .._results.result import Result
 from .._sources.base import Source
 from .._sources.labels import Coordinate, Labels
-from .._sources.opening import is_instance, open_input, open_source
-from .._sources.request import Request
+from .._sources.opening import is_instance, labels_of, open_source
 from .low_rank import centred_norm, low_rank
 from .svd import seed_from
 
@@ -51,7 +50,7 @@ def _row_index(X: Any, like: Labels | None) -> Any:
         return first.append(others)
     if is_instance(X, "anndata", "AnnData"):
         return X.obs_names
-    labels = None if isinstance(X, da.Array) else open_input(X, Request(like=like)).labels
+    labels = None if isinstance(X, da.Array) else labels_of(X, like)
     if labels is None or (rows := labels.coordinates.get(labels.row_dim)) is None:
         return None
     if is_instance(X, "xarray", "DataArray") or is_instance(X, "xarray", "Dataset"):

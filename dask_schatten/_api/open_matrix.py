@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .._base.arguments import flag
-from .._base.errors import InputError
-from .._sources.opening import open_input
-from .._sources.request import Request
-from .._sources.steps.selection import select
+from .._sources.opening import open_source
+from .._sources.recipe import Recipe
 
 
 def open_matrix(
@@ -38,11 +35,4 @@ def open_matrix(
         strict: treat a missing Zarr chunk as an error, not as the fill value.
         storage_options: passed to fsspec for a URL.
     """
-    if layer is not None and not (isinstance(layer, str) and layer):
-        raise InputError(f"layer is {layer!r}; give its name")
-    if isinstance(sample_dim, bool) or not (
-        isinstance(sample_dim, str | None) or hasattr(sample_dim, "__index__")
-    ):
-        raise InputError(f"sample_dim is {sample_dim!r}; give the name or number of one dimension")
-    drop_missing, strict = flag("drop_missing", drop_missing), flag("strict", strict)
-    return select(open_input(A, Request(layer, sample_dim, strict, storage_options)), columns, drop_missing)
+    return open_source(A, storage_options, Recipe(layer, columns, sample_dim, drop_missing, strict))

@@ -56,21 +56,11 @@ input_options = stack(store_options, file_options)
 
 def open_stored(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
     """`origin` is the name and the fingerprint of the file that `path` was converted from."""
-    from .._base.errors import InputError
-    from .._sources.opening import open_input
-    from .._sources.request import Request
-    from .._sources.steps.selection import select
+    from .._sources.opening import Converted, open_source
+    from .._sources.recipe import Recipe
 
-    request = Request(**take(options, ("layer", "sample_dim", "strict", "storage_options")))
-    matrix, columns = open_input(path, request), options["columns"]
-    if origin is not None:
-        source = matrix.holding(None)[0]
-        source.name, source.origin = origin[0], origin[1] + json.dumps(request.sample_dim)
-    if isinstance(columns, list) and columns and isinstance(columns[0], range):
-        if (stop := max(part.stop for part in columns)) > matrix.width:
-            raise InputError(f"there is no column {stop - 1}; give indices from 0 to {matrix.width - 1}")
-        columns = [index for part in columns for index in part]
-    return select(matrix, columns, options["drop_missing"])
+    recipe = Recipe(**take(options, ("layer", "columns", "sample_dim", "drop_missing", "strict")))
+    return open_source(Converted(path, *origin) if origin else path, options["storage_options"], recipe)
 
 
 @contextmanager

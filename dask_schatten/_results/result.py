@@ -94,20 +94,16 @@ class Result:
         dimension, gives a vector of k scores.
         """
         from .._passes.lazy import lazy_product
-        from .._sources.opening import as_rows, named_entries, open_input
-        from .._sources.request import Request
-        from .._sources.steps.selection import aligned
+        from .._sources.opening import Earlier, as_rows, named_entries, open_like
 
         B, single = as_rows(B, self._labels, len(self.Z))
-        opened = open_input(B, Request(like=self._labels))
-        source = aligned(opened, self._labels, len(self.Z), self._kept)
-        used = slice(None) if self._kept is None else self._kept
+        source, used = open_like(B, Earlier(None, self._labels, len(self.Z), self._kept))
         standard = Standardization(
             **{name: v if v is None else v[used] for name, v in vars(self._frame).items()}
         )
         product = lazy_product(source, standard, self.Z[used])
         if source.shipped:
-            with named_entries(opened):
+            with named_entries(source):
                 product = product.compute(scheduler="threads")
         return product[0] if single else product
 

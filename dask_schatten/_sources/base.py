@@ -15,6 +15,7 @@ from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import working_dtype
 from .._kernels.blocks import Block
 from .._storage.location import Location
+from .recipe import Recipe
 
 DENSE_SLAB_BYTES = 2**23
 SPARSE_SLAB_BYTES = 2**25
@@ -60,6 +61,7 @@ class Source(ABC):
     graph_backed = False  # whether `inputs` refers to tasks in `graph`
     passes_spent = 0  # sweeps that opening it took
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
+    recipe = Recipe()  # how it was read
     labels: Any = None  # names of the rows and columns, for inputs that have them
     kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
     zero_is_missing = False  # whether its fill value is 0, which is seldom meant
@@ -92,6 +94,19 @@ class Source(ABC):
     def nbytes(self) -> int:
         """The size of its blocks in memory."""
         return self.entries * self.dtype.itemsize + (4 * self.entries + 8 * self.shape[0]) * self.sparse
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of its values, as they were stored or computed."""
+        return float(np.finfo(self.dtype).eps)
+
+    def most_entries(self, rows: int) -> int:
+        """A bound on the entries in any `rows` different rows. It may read all of a CSR matrix's indptr.
+
+        Where the fill is unknown, it is a guess: twice the average row.
+        """
+        m, n = self.shape
+        return min(rows * n, 2 * rows * -(-self.entries // m) if self.nnz is None else self.nnz)
 
     def narrowed(self) -> Source:
         """Only the kept columns."""
@@ -174,6 +189,10 @@ def weighted_bounds(cumulative: np.ndarray, most: int) -> np.ndarray:
         return np.array([0, len(cumulative) - 1])
     inner = np.searchsorted(cumulative, np.linspace(cumulative[0], cumulative[-1], parts + 1)[1:-1])
     return np.unique(np.concatenate([[0], inner, [len(cumulative) - 1]]))
+
+
+def largest(counts: np.ndarray, how_many: int) -> np.ndarray:
+    return np.sort(counts)[::-1][:how_many]
 
 
 def row_weights(indptr: np.ndarray, entry_bytes: int, row_bytes: int) -> np.ndarray:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import json
+import math
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,15 +19,59 @@ from .formats.array_like import as_array, with_packing
 from .formats.arrays import open_array
 from .formats.memory import as_csr, is_sparse
 from .labels import Labels
+from .recipe import Recipe
+from .request import Earlier as Earlier
 from .request import Opened, Request
+from .steps.selection import aligned, reopened, select
 from .steps.selection import named_entries as named_entries
-from .steps.selection import reopened, select
 
 
-def open_source(A: Any, storage_options: Mapping[str, Any] | None = None, strict: bool = False) -> Source:
+@dataclass(frozen=True)
+class Converted:
+    """An input: the temporary store at `path`, which goes by the name and fingerprint of the file it was made from."""
+
+    path: str
+    name: str
+    fingerprint: str
+
+
+def open_source(
+    A: Any, storage_options: Mapping[str, Any] | None = None, recipe: Recipe | None = None
+) -> Source:
+    """Any input as a matrix of its full width, with zeros in the columns that the recipe leaves out."""
+    recipe = recipe or Recipe()
+    opened = open_input(A, Request(recipe, storage_options))
     if isinstance(A, Source):
-        return A
-    return select(open_input(A, Request(strict=strict, storage_options=storage_options)))
+        if recipe.columns is None and not recipe.drop_missing:
+            return A
+        recipe = replace(recipe, strict=A.recipe.strict)
+    return select(opened, recipe)
+
+
+def open_like(
+    A: Any, earlier: Earlier, storage_options: Mapping[str, Any] | None = None, recipe: Recipe | None = None
+) -> tuple[Source, np.ndarray]:
+    """An input read as an earlier matrix was, and `used`: its column j is that matrix's column used[j].
+
+    So Z[used] lines up with it. It has only the columns that were kept: in the earlier order for new rows,
+    and in the input's order if `earlier.rows` is given. Its labels are the input's, for `named_entries`.
+    What `recipe` chooses wins, and what `open_matrix` made keeps its layer, sample dimension and strictness.
+    """
+    recipe = recipe or Recipe()
+    if earlier.recipe is not None and earlier.recipe.strict:
+        recipe = replace(recipe, strict=True)
+    if isinstance(A, Source):
+        source = open_source(A, storage_options, recipe)
+        return aligned(source, source.recipe, earlier)
+    opened = open_input(A, Request(recipe, storage_options, earlier))
+    chooses = recipe.columns is not None or recipe.drop_missing
+    return aligned(select(opened, recipe) if chooses else opened, recipe, earlier)
+
+
+def labels_of(A: Any, like: Labels | None) -> Labels | None:
+    """Those that `open_like` would find, after a matrix with the labels `like`."""
+    earlier = Earlier(None, like, math.prod(like.column_shape)) if like else None
+    return open_input(A, Request(Recipe(), earlier=earlier)).labels
 
 
 def open_input(A: Any, request: Request) -> Opened:
@@ -33,6 +80,11 @@ def open_input(A: Any, request: Request) -> Opened:
         request.no_layer(A.name)
         request.no_sample_dim(A.name)
         return reopened(A)
+    if isinstance(A, Converted):
+        opened = open_input(A.path, request)
+        source = opened.holding(None)[0]
+        source.name, source.origin = A.name, A.fingerprint + json.dumps(request.recipe.sample_dim)
+        return opened
     if isinstance(A, str | os.PathLike):
         from .formats.store import open_store
 

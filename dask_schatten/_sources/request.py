@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,39 +12,73 @@ import numpy as np
 from .._base.errors import InputError
 from .base import Source
 from .labels import Labels
+from .recipe import Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """What is known of a matrix that was read before, so that another input can be read in the same way."""
+
+    recipe: Recipe | None  # None for a result that was stored without one
+    labels: Labels | None
+    width: int
+    kept: np.ndarray | None = None
+    rows: int | None = None  # given if the input is to be that same matrix, and not new rows
+
+    @property
+    def layer(self) -> str | None:
+        return (self.recipe.layer if self.recipe else None) or (self.labels.layer if self.labels else None)
+
+    def sample_dim(self, shape: Sequence[int], dims: Sequence[str] | None) -> str | int | None:
+        """Which dimension of an input holds the samples, if this matrix tells."""
+        labels = self.labels
+        if labels and dims:
+            others = [dim for dim in dims if dim not in labels.column_dims]
+            if len(others) == 1:
+                return others[0]
+            if labels.row_dim in dims:
+                return labels.row_dim
+        was_transposed = self.recipe is not None and self.recipe.sample_dim == 1 and labels is None
+        if len(shape) != 2 or not was_transposed:
+            return None
+        if self.rows is None:
+            return int(shape[1] != self.width == shape[0])
+        return int(self.rows == self.width or tuple(shape) != (self.rows, self.width))
 
 
 @dataclass(frozen=True)
 class Request:
-    layer: str | None = None
-    sample_dim: str | int | None = None
-    strict: bool = False
+    """What the caller chose, and the earlier matrix that settles the rest."""
+
+    recipe: Recipe
     storage_options: Mapping[str, Any] | None = None
-    like: Labels | None = None  # of an earlier matrix, whose layer and dimensions are the defaults
+    earlier: Earlier | None = None
+
+    def changed(self, **options: Any) -> Request:
+        return replace(self, recipe=replace(self.recipe, **options))
 
     def chosen_layer(self) -> str | None:
-        return self.layer or (self.like.layer if self.like else None)
+        return self.recipe.layer or (self.earlier.layer if self.earlier else None)
 
     def no_layer(self, name: object) -> None:
-        if self.layer is not None:
-            raise InputError(f"{name} is a single matrix, with no layer {self.layer!r}; leave out layer")
+        if (layer := self.recipe.layer) is not None:
+            raise InputError(f"{name} is a single matrix, with no layer {layer!r}; leave out layer")
 
     def no_sample_dim(self, name: object) -> None:
-        if self.sample_dim not in (None, 0):
+        if self.recipe.sample_dim not in (None, 0):
             raise InputError(f"the samples of {name} are its rows; leave out sample_dim")
 
     def axis(self, name: object, shape: Sequence[int], dims: Sequence[str] | None) -> int:
         """The axis whose points are the rows."""
-        wanted, like = self.sample_dim, self.like
+        wanted, like = self.recipe.sample_dim, self.earlier.labels if self.earlier else None
         if len(shape) < 2:
             raise InputError(
                 f"{name} has shape {tuple(shape)}, which is not 2-D; reshape it to rows × columns"
             )
         if dims is None and like and len(shape) == len(like.column_dims) + 1 > 2:
             dims = unnamed_dims(len(shape))
-        if wanted is None and dims and like:
-            others = [dim for dim in dims if dim not in like.column_dims]
-            wanted = others[0] if len(others) == 1 else like.row_dim if like.row_dim in dims else None
+        if wanted is None and self.earlier:
+            wanted = self.earlier.sample_dim(shape, dims)
         if wanted is None and len(shape) == 2:
             return 0
         if dims and wanted in dims:
@@ -73,6 +107,12 @@ class Opened:
     holding: Callable[[np.ndarray | None], tuple[Source, np.ndarray | None]]
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
     zero_is_missing: bool = False
+    layer: str | None = None  # the one that was used
+    sample_dim: str | int | None = 0  # likewise; by name, if the dimensions have names
+
+    def as_layer(self, layer: str | None) -> Opened:
+        """This matrix, as the one of that name in its container."""
+        return replace(self, layer=layer, labels=self.labels and replace(self.labels, layer=layer))
 
     @classmethod
     def of(

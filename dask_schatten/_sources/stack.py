@@ -38,6 +38,13 @@ class SideBySide(Source):
     def nbytes(self) -> int:
         return self._halves[0].nbytes  # the side is booked as the budget's row overhead
 
+    @property
+    def precision(self) -> float:
+        return max(half.precision for half in self._halves)
+
+    def most_entries(self, rows: int) -> int:
+        return self._halves[0].most_entries(rows) + rows * len(self._weights)
+
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         return self._halves[0].cuts(budget, mapper)
 

@@ -26,6 +26,7 @@ from ..._results.work import status
 from ..._results.work.guards import check_apart
 from ..._results.work.workspace import check_free, output_location
 from ..._sources.opening import open_source
+from ..._sources.recipe import Recipe
 from ..._storage import files
 from ..._storage.location import Location
 from ..low_rank import low_rank
@@ -97,7 +98,7 @@ def _drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: 
         with status.heartbeat(record.beat):
             say({"state": "running"})
             A, loss = pickle.loads(job["objects"])  # here, so that a module missing on this side is reported
-            A = open_source(A, options["storage_options"], strict=True) if job["strict"] else A
+            A = open_source(A, options["storage_options"], Recipe(strict=True)) if job["strict"] else A
             with connect(address, credentials) as client:
                 low_rank(A, **options, loss=loss, client=client, progress=False)
                 _ignore_signals()

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._base.errors import InputError
 from ..labels import Coordinate, Labels
+from ..recipe import Recipe
 from ..request import Opened, Request
 from .anndata_store import no_such_annotation, no_such_matrix, two_raws
 
@@ -41,8 +42,7 @@ def open_anndata(adata: Any, request: Request, open_element: Callable[[Any, Requ
             raise no_such_annotation(name, owner.var.columns)
         return np.asarray(owner.var[name])
 
-    opened = open_element(matrix, Request(strict=request.strict))
+    opened = open_element(matrix, Request(Recipe(strict=request.recipe.strict)))
     names = {"obs": Coordinate.of(("obs",), adata.obs_names), "var": Coordinate.of(("var",), owner.var_names)}
-    return replace(
-        opened, labels=Labels("obs", ("var",), (opened.width,), names, layer), annotation=annotation
-    )
+    labels = Labels("obs", ("var",), (opened.width,), names)
+    return replace(opened, labels=labels, annotation=annotation, sample_dim=0).as_layer(layer)

@@ -54,7 +54,7 @@ def open_anndata_store(root: Node, layer: str | None, open_matrix: Callable[[Nod
         layers = root.get("layers")
         names = [*(sorted(layers.raw.keys()) if layers else ()), *(["raw"] if _raw(root) else [])]
         raise no_such_matrix(root.location, layer, names)
-    return labelled(root, open_matrix(node), layer, var)
+    return labelled(root, open_matrix(node), layer, var).as_layer(layer)
 
 
 def _raw(root: Node) -> tuple[Node, str] | None:

@@ -22,7 +22,7 @@ def open_array(
     array: Any, request: Request, packing: Packing | None = None, dims: Sequence[str] | None = None
 ) -> Opened:
     """`dims` serves only to find a sample dimension that is asked for by name."""
-    dims = dims if isinstance(request.sample_dim, str) and request.sample_dim in (dims or ()) else None
+    dims = dims if request.recipe.sample_dim in (dims or ()) else None
     name = "the Dask array" if is_instance(array, "dask.array", "Array") else "the matrix"
     request.no_layer(name)
     return unfolded(array, request.axis(name, array.shape, dims), None, {}, packing)
@@ -65,7 +65,13 @@ def unfolded(
 
     # A masked value is an error where it is read. With columns to choose, it is NaN until they are chosen.
     zero = packing is not None and 0 in packing.marks
-    return Opened(shape[1], labels, lambda columns: (source(columns is not None), None), None, zero)
+    return Opened(
+        shape[1],
+        labels,
+        lambda columns: (source(columns is not None), None),
+        zero_is_missing=zero,
+        sample_dim=dims[axis] if dims else axis,
+    )
 
 
 def _values(rows: Any, packing: Packing | None) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..base import (
     Reader,
     Source,
     check_room,
+    largest,
     row_weights,
     sparse_slab_bytes,
     weighted_bounds,
@@ -76,6 +77,14 @@ class CsrSource(Source):
     def __init__(self, matrix: Compressed) -> None:
         super().__init__(str(matrix.location), matrix.shape, matrix.data.dtype, sparse=True, nnz=matrix.nnz)
         self.matrix = matrix
+
+    def most_entries(self, rows: int) -> int:
+        m, longest = self.shape[0], np.empty(0, np.int64)
+        with closing(ChunkedVector(self.matrix.indptr)) as vector:
+            for start in range(0, m, _ROWS_PER_SCAN):
+                indptr = self.matrix.pointers(vector, start, min(start + _ROWS_PER_SCAN, m))
+                longest = largest(np.append(longest, np.diff(indptr)), rows)
+        return int(longest.sum())
 
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         m, entry = self.shape[0], self.dtype.itemsize + 4

@@ -34,7 +34,7 @@ def open_zarr_object(node: Any, request: Request) -> Opened:
     packing, kind = Packing.of(node, "the Zarr array"), type(node.store).__name__
     if kind == "ZipStore" and not node.store.read_only:  # pickling it would empty it
         raise InputError("the Zarr array is in a zip that is open for writing; close it, and pass its path")
-    node = _guarded(node, request.strict)
+    node = _guarded(node, request.recipe.strict)
     check_room(_decoded_bytes(node, kind == "MemoryStore"), f"the Zarr array of shape {node.shape}")
     if kind == "MemoryStore":
         return open_array(node[...], request, packing)

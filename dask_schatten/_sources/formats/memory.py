@@ -23,6 +23,7 @@ from ..base import (
     Source,
     dense_slab_rows,
     even_cuts,
+    largest,
     row_weights,
     sparse_slab_bytes,
     weighted_bounds,
@@ -127,6 +128,9 @@ class MemorySource(Source):
         self.array = as_csr(array) if sparse else array
         converted = sparse and (self.array.dtype, self.array.indices.dtype) != (self.dtype, np.int32)
         self.cacheable = converted or isinstance(array, Deferred)
+
+    def most_entries(self, rows: int) -> int:
+        return int(largest(np.diff(self.array.indptr), rows).sum()) if self.sparse else rows * self.shape[1]
 
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         if not self.sparse:

@@ -52,14 +52,16 @@ def open_store(location: Location, request: Request) -> Opened:
 
 
 def _open(node: Node, request: Request) -> Opened:
-    request = replace(request, strict=written_by_us(node) or request.strict)
+    request = request.changed(strict=written_by_us(node) or request.recipe.strict)
     if node.is_array or sparse_layout(node.attrs):
         request.no_layer(node.location)
         return _inside_anndata(node, request) or _matrix(node, request)
     if is_anndata(node):
         request.no_sample_dim("an AnnData")
-        return open_anndata_store(node, request.chosen_layer(), partial(_source, strict=request.strict))
-    layer = request.layer
+        return open_anndata_store(
+            node, request.chosen_layer(), partial(_source, strict=request.recipe.strict)
+        )
+    layer = request.recipe.layer
     if layer is None or node.get(layer) is None:
         found = _candidates(node)
         if not found:
@@ -72,8 +74,7 @@ def _open(node: Node, request: Request) -> Opened:
             )
     member = node.get(str(layer))
     assert member is not None
-    opened = _open(member, replace(request, layer=None))
-    return replace(opened, labels=opened.labels and replace(opened.labels, layer=layer))
+    return _open(member, request.changed(layer=None)).as_layer(layer)
 
 
 def _candidates(group: Node) -> list[str]:
@@ -118,21 +119,23 @@ def _source(node: Node, strict: bool) -> Source:
 
 def _matrix(node: Node, request: Request) -> Opened:
     if not node.is_array:
-        source = _source(node, request.strict)
-        return Opened.of(source.transposed() if request.axis(node.location, source.shape, None) else source)
+        source = _source(node, request.recipe.strict)
+        axis = request.axis(node.location, source.shape, None)
+        return replace(Opened.of(source.transposed() if axis else source), sample_dim=axis)
     dims = None if MARK in node.attrs else _dims(node)
     axis = request.axis(node.location, node.raw.shape, dims)
-    source = DenseSource(node.stored(request.strict, axis))
+    source = DenseSource(node.stored(request.recipe.strict, axis))
     coordinates = _coordinates(node, dims, dims[axis]) if dims else {}
     opened = Opened.of(source, axis_labels(node.raw.shape, axis, dims, coordinates))
     packing = Packing.of(node.raw, node.location)
-    return replace(opened, zero_is_missing=packing is not None and 0 in packing.marks)
+    zero = packing is not None and 0 in packing.marks
+    return replace(opened, zero_is_missing=zero, sample_dim=dims[axis] if dims else axis)
 
 
 def _inside_anndata(node: Node, request: Request) -> Opened | None:
     """A path that goes on to X, layers/NAME or raw/X has the labels of the AnnData that holds it."""
     above = parent_of(node.location)
-    if above is None or request.sample_dim not in (None, 0):
+    if above is None or request.recipe.sample_dim not in (None, 0):
         return None
     (root, name), layer, var = above, None, "var"
     higher = parent_of(root)
@@ -144,7 +147,7 @@ def _inside_anndata(node: Node, request: Request) -> Opened | None:
         return None
     with suppress(MissingPathError), open_tree(root) as group:
         if not group.is_array and is_anndata(group):
-            return labelled(group, _source(node, request.strict), layer, var)
+            return labelled(group, _source(node, request.recipe.strict), layer, var)
     return None
 
 

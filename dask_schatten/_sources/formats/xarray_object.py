@@ -19,12 +19,11 @@ _CHUNK_BYTES = 2**25
 def open_dataset(dataset: Any, request: Request) -> Opened:
     bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}
     names = {str(name): name for name, v in dataset.data_vars.items() if v.ndim > 1 and name not in bounds}
-    layer = request.layer or (next(iter(names)) if len(names) == 1 else request.chosen_layer())
+    layer = request.recipe.layer or (next(iter(names)) if len(names) == 1 else request.chosen_layer())
     if layer not in names:
         cause = "no main variable" if layer is None else f"no matrix {layer!r}"
         raise InputError(f"the Dataset has {cause}; give layer= one of these: {listed(names)}")
-    opened = open_data_array(dataset[names[layer]], replace(request, layer=None))
-    return replace(opened, labels=opened.labels and replace(opened.labels, layer=layer))
+    return open_data_array(dataset[names[layer]], request.changed(layer=None)).as_layer(layer)
 
 
 def open_data_array(array: Any, request: Request) -> Opened:

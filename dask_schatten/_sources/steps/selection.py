@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,35 +14,46 @@ from ..._base.errors import EntryError, InputError
 from ..base import Source, check_room, is_instance
 from ..formats.array_like import as_array
 from ..labels import Coordinate, Labels, find, plain, positions
-from ..request import Opened
+from ..recipe import Recipe
+from ..request import Earlier, Opened
 from .columns import Masked, first_row, picked
 
 _COLUMN_BYTES = 32  # of the masks and indices that choosing takes
 
 
-def select(opened: Opened, columns: Any = None, drop_missing: bool = False) -> Source:
+def select(opened: Opened, recipe: Recipe) -> Source:
     """The input at its full width, with zeros in the columns that are left out."""
-    if columns is None and not drop_missing:
+    chosen = None
+    if recipe.columns is None and not recipe.drop_missing:
         source = opened.holding(None)[0]
     else:
         check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
-        kept = np.ones(opened.width, bool) if columns is None else _mask(columns, opened)
+        chosen = None if recipe.columns is None else _mask(recipe.columns, opened)
+        kept = np.ones(opened.width, bool) if chosen is None else chosen.copy()
         if not kept.any():
             raise InputError("columns selects nothing; keep at least one column")
         source, names = opened.holding(np.flatnonzero(kept))
         names = np.arange(opened.width) if names is None else names
-        missing = np.flatnonzero(np.isnan(first_row(source)) & kept[names]) if drop_missing else names[:0]
+        missing = (
+            np.flatnonzero(np.isnan(first_row(source)) & kept[names]) if recipe.drop_missing else names[:0]
+        )
         kept[names[missing]] = False
         if not kept.any():
             raise InputError(f"row 0 of {source.name} is missing throughout; drop that row first")
         if not kept.all():
             source = Masked(picked(source, np.flatnonzero(kept[names]), missing, names), kept)
+    return _described(source, opened, replace(recipe, columns=chosen))
+
+
+def _described(source: Source, opened: Opened, recipe: Recipe) -> Source:
+    source = copy.copy(source)  # it may be the caller's, from `open_matrix`
     source.labels, source.zero_is_missing = opened.labels, opened.zero_is_missing
+    source.recipe = replace(recipe, layer=opened.layer, sample_dim=opened.sample_dim)
     return source
 
 
 @contextmanager
-def named_entries(given: Source | Opened) -> Iterator[None]:
+def named_entries(given: Source) -> Iterator[None]:
     """Adds what only the driver knows of the input, such as its labels, to an error about one entry."""
     try:
         yield
@@ -58,28 +71,42 @@ def named_entries(given: Source | Opened) -> Iterator[None]:
         raise InputError(f"{cause}; {remedy}") from None
 
 
-def aligned(opened: Opened, labels: Labels | None, width: int, kept: np.ndarray | None) -> Source:
-    """The columns that an earlier matrix of this width and labels kept, in its order."""
-    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
-    if labels is not None and opened.labels is not None:
-        where = positions(labels, opened.labels, "the new data")
-    elif opened.width == width:
-        where = np.arange(width)
-    else:
-        raise InputError(f"the rows have {opened.width} columns but A had {width}; give the same columns")
-    used = np.arange(width) if kept is None else np.flatnonzero(kept)
-    where = where[used]
-    if labels is not None and (where < 0).any():
-        raise InputError(
-            f"the new data lacks {np.count_nonzero(where < 0)} of A's columns, such as "
-            f"{labels.describe(used[where.argmin()])}; give the same columns"
+def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[Source, np.ndarray]:
+    """The columns that the earlier matrix kept, and which of its columns each of them is."""
+    opened = reopened(given) if isinstance(given, Source) else given
+    where, same_matrix = _matched(opened, earlier), earlier.rows is not None
+    used = np.arange(earlier.width) if earlier.kept is None else np.flatnonzero(earlier.kept)
+    if same_matrix and isinstance(given, Source) and recipe.columns is not None:
+        # The caller's own choice of columns is the matrix, with zeros in the others.
+        opened, used = (
+            replace(opened, holding=lambda _: (given, None)),
+            np.union1d(used, np.flatnonzero(where >= 0)),
         )
-    if np.array_equal(where, np.arange(opened.width)):
-        source = opened.holding(None)[0]
-        if source.kept is None:
-            return source
-    source, names = opened.holding(np.sort(where))
-    return picked(source, where if names is None else np.searchsorted(names, where), names=names)
+    if earlier.labels is not None and (lacking := used[where[used] < 0]).size:
+        raise InputError(
+            f"the new data lacks {len(lacking)} of A's columns, such as "
+            f"{earlier.labels.describe(lacking[0])}; give the same columns"
+        )
+    if same_matrix:  # it may be transposed, and rows can only be read in their order
+        used = used[np.argsort(where[used])]
+    where = where[used]
+    whole = np.array_equal(where, np.arange(opened.width))
+    if not whole or (source := opened.holding(None)[0]).kept is not None:
+        source, names = opened.holding(np.sort(where))
+        source = picked(source, where if names is None else np.searchsorted(names, where), names=names)
+    return _described(source, opened, recipe), used
+
+
+def _matched(opened: Opened, earlier: Earlier) -> np.ndarray:
+    """For each column of the earlier matrix, where it is in the input, or −1."""
+    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
+    if earlier.labels is not None and opened.labels is not None:
+        return positions(earlier.labels, opened.labels, "the new data")
+    if opened.width != earlier.width:
+        raise InputError(
+            f"the rows have {opened.width} columns but A had {earlier.width}; give the same columns"
+        )
+    return np.arange(opened.width)
 
 
 def reopened(source: Source) -> Opened:
@@ -95,11 +122,18 @@ def reopened(source: Source) -> Opened:
             )
         return source.narrowed(), np.flatnonzero(source.kept)
 
-    return Opened(source.shape[1], source.labels, holding, None, source.zero_is_missing)
+    used = source.recipe
+    return Opened(
+        source.shape[1], source.labels, holding, None, source.zero_is_missing, used.layer, used.sample_dim
+    )
 
 
 def _mask(columns: Any, opened: Opened) -> np.ndarray:
     n, labels = opened.width, opened.labels
+    if isinstance(columns, list) and columns and all(isinstance(part, range) for part in columns):
+        if (stop := max(part.stop for part in columns)) > n:  # before a range of billions is spelled out
+            raise InputError(f"there is no column {stop - 1}; give indices from 0 to {n - 1}")
+        columns = [index for part in columns for index in part]
     chosen = as_array(_annotation(columns, opened) if isinstance(columns, str) else columns)
     if np.ma.is_masked(chosen):
         raise InputError("columns has masked values; fill them first")

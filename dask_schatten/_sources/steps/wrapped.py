@@ -31,6 +31,10 @@ class Wrapped(Source):
     def nbytes(self) -> int:
         return int(self.inner.nbytes * self._ratio)
 
+    def most_entries(self, rows: int) -> int:
+        full = rows * self.shape[1]
+        return min(full, self.inner.most_entries(rows)) if self.sparse else full
+
     def graph(self) -> Mapping[Any, Any]:
         return self.inner.graph()
 

@@ -12,6 +12,7 @@ from zarr.codecs import BloscCodec, ShardingCodec
 import dask_schatten as ds
 from dask_schatten._base.errors import InputError
 from dask_schatten._sources.opening import open_source
+from dask_schatten._sources.recipe import Recipe
 
 MATRIX = power_law(250, 50)  # no chunk or shard divides it
 LAYOUTS = {
@@ -52,7 +53,7 @@ def test_a_chunk_missing_inside_a_shard(path, index, rows):
     holed[160:200, 40:] = 0  # equal to the fill value, so it is not written
     codec = ShardingCodec(chunk_shape=(40, 20), index_location=index)
     store_dense(path, holed, chunks=(120, 40), serializer=codec, compressors=None)
-    reader = open_source(path, strict=True).array.open()
+    reader = open_source(path, recipe=Recipe(strict=True)).array.open()
     np.testing.assert_array_equal(reader.read(0, 120), holed[:120])
     with pytest.raises(InputError, match=r"chunk \(1, 0\) in shard c/1/1 of .* is missing"):
         reader.read(rows.start, rows.stop)

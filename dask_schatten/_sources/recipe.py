@@ -1,0 +1,48 @@
+"""How a matrix is read, as one value."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The options of `open_matrix`, which documents them. It never holds storage options, which may be secret.
+
+    `columns` may also be a list of ranges. The recipe of an open source is settled: it has the layer and
+    the sample dimension that were used, and any columns as a mask.
+    """
+
+    layer: str | None = None
+    columns: Any = None
+    sample_dim: str | int | None = None
+    drop_missing: bool = False
+    strict: bool = False
+
+    def __post_init__(self) -> None:
+        if self.layer is not None and not (isinstance(self.layer, str) and self.layer):
+            raise InputError(f"layer is {self.layer!r}; give its name")
+        if isinstance(self.sample_dim, bool) or not isinstance(
+            self.sample_dim, str | numbers.Integral | None
+        ):
+            raise InputError(f"sample_dim is {self.sample_dim!r}; give the name or number of one dimension")
+        for name in "drop_missing", "strict":
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} is {value!r}; give True or False")
+            object.__setattr__(self, name, bool(value))
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the columns, which a result keeps as a mask."""
+        return {name: value for name, value in vars(self).items() if name != "columns"}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Recipe:
+        """Options that only a later version knows are ignored."""
+        return cls(**{field.name: stored[field.name] for field in fields(cls) if field.name in stored})
