@@ -7,11 +7,10 @@ import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-import cloudpickle
 import numpy as np
 from dask import is_dask_collection
 
@@ -20,8 +19,11 @@ from .._base.errors import InputError, OutputExistsError
 from .._base.jsonable import jsonable
 from .._passes.scores import fetch, row_batches
 from .._sources.labels import Coordinate, Labels
-from .._storage.nodes import MARK
-from .._storage.placing import put_in_place, scratch_beside
+from .._storage import files
+from .._storage.location import Location
+from .._storage.ownership import MARK, check_overwrite, find_mark
+from .._storage.placing import built_beside
+from .._storage.references import reads_from
 
 if TYPE_CHECKING:
     from .result import Result
@@ -42,66 +44,33 @@ def export(result: Result, folder: str | os.PathLike[str], format: str, overwrit
     if "://" in os.fspath(folder):
         raise InputError("exports go to a local folder, not a URL; export locally and copy the files")
     target, overwrite = Path(folder).expanduser().resolve(), flag("overwrite", overwrite)
-    _check_target(target, overwrite)
-    if target.exists() and _reads_from(result, target):
-        raise OutputExistsError(
-            f"the result reads from {target}, so it is never overwritten; choose another path"
-        )
-    with scratch_beside(target) as scratch:
-        new = scratch / "new"
+    with built_beside(target, lambda: _check_target(result, target, overwrite)) as new:
         new.mkdir()
         _write_files(result, new, format)
-        _check_target(target, overwrite)  # again, as writing may have taken long
-        put_in_place(new, target, scratch / "old")
 
 
-def _reads_from(result: Result, target: Path) -> bool:
-    """Whether the factors map or name a file there. A pickler is the one walker that sees into any task."""
-    paths: set[str] = set()
-
-    class Walker(cloudpickle.Pickler):  # type: ignore[misc]
-        def persistent_id(self, value: Any) -> int | None:
-            path = value.filename if isinstance(value, np.memmap) else value
-            if isinstance(path, str | Path) and _FILE.fullmatch(os.path.basename(path)):
-                paths.add(os.fspath(path))
-            if isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
-                self.persistent_id(value.base)
-            return 0 if isinstance(value, np.ndarray) else None  # no values are copied
-
-    with open(os.devnull, "wb") as nowhere:
-        for part in result.Z, result.singular_values, *result.Y.__dask_graph__().values():
-            with suppress(Exception):  # a task may hold what cannot be pickled
-                Walker(nowhere).dump(part)
-    return any(os.path.isfile(path) and Path(path).resolve().parent.samefile(target) for path in paths)
-
-
-def _check_target(target: Path, overwrite: bool) -> None:
+def _check_target(result: Result, target: Path, overwrite: bool) -> None:
     if not target.exists():
         return
     if target.samefile("."):
         raise OutputExistsError(f"{target} is the current folder; name a new folder inside it")
     if target.is_dir() and not any(target.iterdir()):
         return
-    try:
-        mark = json.loads((target / _MANIFEST).read_bytes())[MARK]
-        names = filter(_FILE.fullmatch, mark["files"])  # the list may have been edited
-        ours = {_MANIFEST, ".DS_Store", *names} if mark["kind"] == "export" else None
-    except (OSError, ValueError, KeyError, TypeError):
-        ours = None
-    if ours is None:
+    folder = Location(str(target))
+    listed = (find_mark(files.read_json(folder / _MANIFEST), "export") or {}).get("files")
+    ours, foreign = False, None
+    if isinstance(listed, list):
+        names = {
+            _MANIFEST,
+            ".DS_Store",
+            *filter(_FILE.fullmatch, map(str, listed)),
+        }  # it may have been edited
+        others = (name for name, kind in files.entries(folder) if name not in names or kind != "file")
+        ours, foreign = True, next(others, None)
+    check_overwrite(target, "export", ours, foreign, overwrite)
+    if reads_from((result.Y, result.Z, result.singular_values), folder, _FILE.pattern):
         raise OutputExistsError(
-            f"{target} exists and is not a dask-schatten export, so it is never overwritten; choose another path"
-        )
-    if foreign := sorted(
-        p.name for p in target.iterdir() if p.name not in ours or p.is_symlink() or not p.is_file()
-    ):
-        raise OutputExistsError(
-            f"{target} holds {foreign[0]!r} besides our export, so it is never overwritten; "
-            "choose another path or move it"
-        )
-    if not overwrite:
-        raise OutputExistsError(
-            f"{target} already exists; choose another path, or pass overwrite=True (--overwrite)"
+            f"the result reads from {target}, so it is never overwritten; choose another path"
         )
 
 
@@ -129,8 +98,8 @@ def _write_files(result: Result, folder: Path, format: str) -> None:
                 spans = (slice(i, min(count, i + 16 * _CELLS)) for i in range(0, count, 16 * _CELLS))
                 no_numbers = ((span, np.empty((span.stop - span.start, 0))) for span in spans)
                 _write_csv(folder / f"{name}.csv", labels, [], no_numbers)
-    files = sorted(path.name for path in folder.iterdir())
-    mark = {"kind": "export", "format_version": 1, "files": files, **jsonable(result._summary())}
+    names = sorted(path.name for path in folder.iterdir())
+    mark = {"kind": "export", "format_version": 1, "files": names, **jsonable(result._summary())}
     with _durable(folder / _MANIFEST, "w", encoding="utf-8") as file:
         json.dump({MARK: mark}, file, indent=2, allow_nan=False)
 

@@ -10,9 +10,9 @@ from .._base.errors import InputError, MissingPathError
 from .._storage import files
 from .result import Result
 from .store import format
-from .work.publish import set_aside
+from .work.publish import set_aside, unpublished
 from .work.status import job_status
-from .work.workspace import output_location, unpublished
+from .work.workspace import output_location
 
 
 def open_result(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Result:

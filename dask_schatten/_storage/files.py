@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -62,6 +63,16 @@ def write_json(location: Location, value: dict[str, Any]) -> None:
     write_bytes(location, json.dumps(value, indent=2, allow_nan=False).encode())
 
 
+def read_attributes(node: Location) -> dict[str, Any]:
+    """Those of a Zarr v3 array or group; none if it is absent or damaged."""
+    attributes = (read_json(node / "zarr.json") or {}).get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
+
+
+def write_group(node: Location, attributes: dict[str, Any]) -> None:
+    write_json(node / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
 def children(location: Location) -> list[str] | None:
     """The names in a folder; None if nothing is there. A file lists its own name."""
     fs, path = location.filesystem()
@@ -74,6 +85,30 @@ def children(location: Location) -> list[str] | None:
         return names if names or location.local else None
 
     return with_retries(attempt, "list", location)
+
+
+def entries(location: Location) -> list[tuple[str, str]]:
+    """Each path below a folder, in order, and whether it is a "file", a "folder" or "other", as a link is."""
+
+    def local(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
+        # A running job may remove a folder as it is listed.
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            for entry in list(os.scandir(folder)):
+                if entry.is_dir(follow_symlinks=False):
+                    yield prefix + entry.name, "folder"
+                    yield from local(entry.path, f"{prefix}{entry.name}/")
+                else:
+                    yield prefix + entry.name, "file" if entry.is_file(follow_symlinks=False) else "other"
+
+    def attempt() -> list[tuple[str, str]]:
+        if location.local:
+            return list(local(location.path, ""))
+        fs, path = location.filesystem()
+        names = (name.removeprefix(path).lstrip("/") for name in fs.find(path))
+        # Some tools mark a folder by an empty object whose name ends in a slash.
+        return [(name.rstrip("/"), "folder" if name.endswith("/") else "file") for name in names if name]
+
+    return sorted(with_retries(attempt, "list", location))
 
 
 def _remove_object(fs: Any, name: str) -> None:

@@ -17,9 +17,9 @@ from zarr.storage import StorePath, WrapperStore
 
 from .._base.errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
 from .location import Location
+from .ownership import MARK as MARK
 from .retry import is_storage_failure, with_retries
 
-MARK = "dask-schatten"  # the attribute that says a store is ours, and in which format
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 _UNPICKLES = re.compile("pickle|dill|joblib", re.IGNORECASE)
 _SAFE_CODEC = re.compile(

@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
+from .._base.errors import OutputExistsError
 from . import files
 from .location import Location
-from .retry import with_retries
 
+MARK = "dask-schatten"  # the attribute that says a store is ours, and in which format
 # Left by a write that was killed: ours adds to the file's name, and zarr's replaces its suffix.
-_TEMPORARY = re.compile(r"\.[0-9a-f]{32}\.(tmp|partial)$")
+TEMPORARY = re.compile(r"\.[0-9a-f]{32}\.(tmp|partial)$")
+
+
+def find_mark(attributes: dict[str, Any] | None, kind: str) -> dict[str, Any] | None:
+    """Our mark, if these are the attributes of a "result", an "export" or a "matrix" of ours, as asked."""
+    mark = (attributes or {}).get(MARK)
+    return mark if isinstance(mark, dict) and mark.get("kind") == kind else None
+
+
+def check_overwrite(target: object, kind: str, ours: bool, foreign: str | None, overwrite: bool) -> None:
+    """What exists is replaced only if it is ours, holds nothing foreign, and the user has asked for that."""
+    if foreign or not ours:
+        what = f"holds {foreign!r} besides our" if ours else "exists and is not a dask-schatten"
+        raise OutputExistsError(
+            f"{target} {what} {kind}, so it is never overwritten; choose another path or move it"
+        )
+    if not overwrite:
+        raise OutputExistsError(
+            f"{target} already exists; choose another path, or pass overwrite=True (--overwrite)"
+        )
 
 
 def first_foreign(location: Location, nodes: Iterable[str] = ()) -> str | None:
@@ -29,7 +48,7 @@ def first_foreign(location: Location, nodes: Iterable[str] = ()) -> str | None:
     """
     paths = {"/".join(node.split("/")[:i]) for node in ["", *nodes] for i in range(node.count("/") + 2)}
     metadata = {path: files.read_json(location / path / "zarr.json") for path in paths}
-    for name, kind in _entries(location):
+    for name, kind in files.entries(location):
         parts = name.split("/")
         depth = max(i for i in range(len(parts) + 1) if "/".join(parts[:i]) in paths)
         if kind == "other" or not _ours(parts[depth:], kind == "file", metadata["/".join(parts[:depth])]):
@@ -44,7 +63,7 @@ def _ours(parts: list[str], is_file: bool, metadata: Any) -> bool:
     if is_file:
         if parts[-1] == ".DS_Store":
             return _ours(parts[:-1], False, metadata)
-        name, temporary = _TEMPORARY.subn("", parts[-1])
+        name, temporary = TEMPORARY.subn("", parts[-1])
         parts = [*parts[:-1], name]
         if parts == ["zarr.json"] or (temporary and parts == ["zarr"]):
             return True
@@ -60,25 +79,3 @@ def _ours(parts: list[str], is_file: bool, metadata: Any) -> bool:
         return True
     deep_enough = len(key) == len(grid) if is_file else len(key) < len(grid)
     return deep_enough and all(int(index) < count for index, count in zip(key, grid, strict=False))
-
-
-def _entries(location: Location) -> list[tuple[str, str]]:
-    """Each relative path, in order, and whether it is a "file", a "folder" or "other". No link is followed."""
-
-    def local(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
-        for entry in list(os.scandir(folder)):
-            if entry.is_dir(follow_symlinks=False):
-                yield prefix + entry.name, "folder"
-                yield from local(entry.path, f"{prefix}{entry.name}/")
-            else:
-                yield prefix + entry.name, "file" if entry.is_file(follow_symlinks=False) else "other"
-
-    def attempt() -> list[tuple[str, str]]:
-        if location.local:
-            return list(local(location.path, "")) if os.path.isdir(location.path) else []
-        fs, path = location.filesystem()
-        names = (name.removeprefix(path).lstrip("/") for name in fs.find(path))
-        # Some tools mark a folder by an empty object whose name ends in a slash.
-        return [(name.rstrip("/"), "folder" if name.endswith("/") else "file") for name in names if name]
-
-    return sorted(with_retries(attempt, "list", location))

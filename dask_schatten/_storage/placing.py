@@ -3,37 +3,52 @@
 from __future__ import annotations
 
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from .._base.errors import SchattenError, StorageError
+
+
+@contextmanager
+def no_empty_parents(path: Path) -> Iterator[None]:
+    """Afterwards, remove the folders that the block made above `path`, unless they hold something."""
+    new_parents = [parent for parent in path.parents if not os.path.lexists(parent)]
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for parent in new_parents:
+                parent.rmdir()
 
 
 @contextmanager
 def scratch_beside(target: Path) -> Iterator[Path]:
     """A temporary folder on the target's file system: the system's own is often small, or held in memory."""
     target = target.resolve()
-    new_parents = [parent for parent in target.parents if not os.path.lexists(parent)]
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".partial", dir=target.parent))
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
+        with no_empty_parents(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            prefix = f".{target.name[:100]}."
+            with TemporaryDirectory(".partial", prefix, target.parent, ignore_cleanup_errors=True) as folder:
+                yield Path(folder)
     except SchattenError:
         raise
     except OSError as error:
         raise StorageError(
             f"cannot write {target}: {error.strerror or error}; check the path, permissions and free space"
         ) from error
-    finally:
-        with suppress(OSError):  # On success they hold the store, and stay.
-            for parent in new_parents:
-                parent.rmdir()
+
+
+@contextmanager
+def built_beside(target: Path, check: Callable[[], None]) -> Iterator[Path]:
+    """A path to build at, which becomes `target` if the block ends well. `check` guards what is there."""
+    check()
+    with scratch_beside(target) as folder:
+        yield folder / "new"
+        check()  # again, as hours may have passed
+        put_in_place(folder / "new", target.resolve(), folder / "old")
 
 
 def put_in_place(new: Path, target: Path, aside: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from contextlib import closing
 from dataclasses import dataclass
@@ -24,35 +25,38 @@ _CHUNK_BYTES = 2**22
 _TEXT_BYTES = 64  # what a label is taken to need in memory
 
 
-def chunk_rows(shape: tuple[int, ...], dtype: np.dtype) -> int:
-    item = _TEXT_BYTES if dtype.kind == "O" else dtype.itemsize
-    return max(1, min(shape[0], _CHUNK_BYTES // max(1, int(np.prod(shape[1:])) * item)))
-
-
 def _create(location: Location, shape: tuple[int, ...], dtype: np.dtype, names: Any, attributes: Any) -> Any:
+    row_bytes = math.prod(shape[1:]) * (_TEXT_BYTES if dtype.kind == "O" else dtype.itemsize)
+    chunks = min(shape[0], _CHUNK_BYTES // max(1, row_bytes)), *shape[1:]
     return zarr.create_array(
         Location(location.path, location.options).store(writable=True),
         shape=shape,
         dtype=str if dtype.kind == "O" else dtype,
-        chunks=(chunk_rows(shape, dtype), *(max(1, size) for size in shape[1:])),
+        chunks=tuple(max(1, int(size)) for size in chunks),
         compressors=ZstdCodec(level=-1, checksum=True),  # factors hardly compress; this is for the checksum
         # So that other readers see a hole, not zeros, where a chunk is lost.
         fill_value=np.nan if dtype.kind in "fc" else None,
         dimension_names=names,
-        attributes=dict(attributes or {}),
+        attributes=dict(attributes),
         config={"write_empty_chunks": True},
         overwrite=True,
     )
 
 
-def write_array(
-    location: Location, values: np.ndarray, names: tuple[str, ...], attributes: Any = None
-) -> None:
-    with_retries(
-        lambda: _create(location, values.shape, values.dtype, names, attributes).__setitem__(..., values),
-        "write",
-        location,
-    )
+def write_array(location: Location, values: np.ndarray, names: tuple[str, ...], attributes: Any = ()) -> None:
+    def attempt() -> None:
+        _create(location, values.shape, values.dtype, names, attributes)[...] = values
+
+    with_retries(attempt, "write", location)
+
+
+def create_tall(
+    location: Location, shape: tuple[int, ...], dtype: np.dtype, names: tuple[str, ...], attributes: Any = ()
+) -> ChunkWriter:
+    """An empty array, with a token by which its lazy readers notice that it was replaced."""
+    attributes = dict(attributes, run=uuid.uuid4().hex)
+    array = with_retries(lambda: _create(location, shape, dtype, names, attributes), "write", location)
+    return ChunkWriter(location, shape[0], array.chunks[0])
 
 
 @dataclass(frozen=True)
@@ -62,19 +66,6 @@ class ChunkWriter:
     location: Location
     rows: int
     chunk_rows: int
-
-    @classmethod
-    def create(
-        cls,
-        location: Location,
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        names: tuple[str, ...],
-        attributes: Any = None,
-    ) -> ChunkWriter:
-        attributes = {**(attributes or {}), "run": uuid.uuid4().hex}
-        with_retries(lambda: _create(location, shape, dtype, names, attributes), "write", location)
-        return cls(location, shape[0], chunk_rows(shape, dtype))
 
     def __call__(self, start: int, rows: np.ndarray) -> None:
         def attempt() -> None:

@@ -20,38 +20,65 @@ from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
 from ..._storage import files
 from ..._storage.location import Location
-from ..._storage.nodes import MARK, open_node
+from ..._storage.nodes import open_node
+from ..._storage.ownership import MARK, check_overwrite, find_mark, first_foreign
 from ..._storage.retry import with_retries
 from ..result import Result
-from .arrays import ChunkWriter, lazy_array, read_array, write_array
+from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 from .labels import load_labels
 
 FORMAT_VERSION = 1
-MEMBERS = {"zarr.json", "Y", "Z", "singular_values", "mean", "scale", "kept", "labels", "internal"}
+_OPTIONAL = {
+    "mean": "center",
+    "scale": "scale",
+    "kept": "kept",
+}  # and the key of the mark that announces each
+ARRAYS = ("Y", "Z", "singular_values", *_OPTIONAL)
+MEMBERS = (*ARRAYS, "labels", "internal")
+INTERNAL = ("shift", *(field.name for field in fields(ErrorModel)))
 
 
 def read_mark(location: Location) -> dict[str, Any] | None:
     """Our attribute of the group at `location`, if it is a result of ours, finished or not."""
-    attributes = (files.read_json(location / "zarr.json") or {}).get("attributes")
-    mark = attributes.get(MARK) if isinstance(attributes, dict) else None
-    return mark if isinstance(mark, dict) and mark.get("kind") == "result" else None
+    return find_mark(files.read_attributes(location), "result")
 
 
 def is_complete(location: Location) -> bool:
     return (read_mark(location) or {}).get("complete") is True
 
 
-def write_mark(location: Location, **entries: Any) -> None:
-    mark = {"kind": "result", "format_version": FORMAT_VERSION, "complete": False, **entries}
-    files.write_json(
-        location / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": {MARK: mark}}
-    )
+def check_replaceable(location: Location, overwrite: bool) -> None:
+    if (names := files.children(location)) is not None:
+        mark = read_mark(location)
+        foreign = None if mark is None else first_foreign(location, _nodes(location, mark))
+        check_overwrite(location, "result", mark is not None or not names, foreign, overwrite)
+
+
+def _nodes(location: Location, mark: dict[str, Any]) -> list[str]:
+    """The arrays and groups that a store with this mark may hold."""
+
+    def members(group: str, key: str) -> list[str]:
+        names = files.read_attributes(location / group).get(key)
+        if not isinstance(names, list | dict) or not (location.local or mark.get("complete")):
+            # A copy to an object store that stopped halfway has its members in any order.
+            names = [name for name in files.children(location / group) or [] if "." not in name]
+        return [group, *(f"{group}/{name}" for name in names)]
+
+    announced = {**_OPTIONAL, "labels": "labels"} if mark.get("complete") else {}
+    absent = {name for name, key in announced.items() if not mark.get(key)}
+    nodes = [*ARRAYS, *members("internal", "arrays"), *members("labels", "names")]
+    return [node for node in nodes if node.partition("/")[0] not in absent]
+
+
+def mark_unfinished(location: Location) -> None:
+    mark = {"kind": "result", "format_version": FORMAT_VERSION, "complete": False}
+    files.write_group(location, {MARK: mark})
 
 
 def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> ChunkWriter:
     """An unfinished store with an empty Y."""
-    write_mark(location)
-    return ChunkWriter.create(location / "Y", shape, dtype, ("row", "component"))
+    mark_unfinished(location)
+    return create_tall(location / "Y", shape, dtype, ("row", "component"))
 
 
 def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[str, Any]) -> None:
@@ -65,12 +92,7 @@ def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[st
     internal = {"shift": result._frame.shift, **(vars(result._model) if result._model else {})}
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
-    group = {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": jsonable({"numbers": numbers, "arrays": list(arrays)}),
-    }
-    files.write_json(location / "internal/zarr.json", group)
+    files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
     for name, values in arrays.items():
         write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
     parts = {"kept": result._kept is not None, "labels": result._labels is not None}
@@ -99,12 +121,11 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
             f"{location} has format version {mark.get('format_version')!r}; upgrade dask-schatten"
         )
     attributes = open_node(location / "internal").attrs
-    internal: dict[str, Any] = {
-        name: read_array(location / f"internal/{name}") for name in attributes["arrays"]
-    }
+    internal = {name: read_array(location / "internal" / name) for name in attributes["arrays"]}
     internal.update(attributes["numbers"])
-    mean, scale = (read_array(location / name) if mark[key] else None for name, key in _FRAME)
-    model = {field.name: internal[field.name] for field in fields(ErrorModel) if field.name in internal}
+    mean = read_array(location / "mean") if mark["center"] else None
+    scale = read_array(location / "scale") if mark["scale"] else None
+    model: dict[str, Any] = {f.name: internal[f.name] for f in fields(ErrorModel) if f.name in internal}
     loss = mark["loss"] and named_loss(mark["loss"])
     plain = {name: mark[name] for name in ("passes", "converged", "method", "sizes", "seed")}
     plain |= {name: float(mark[name]) for name in ("error_estimate", "p", "eps", "frobenius_norm")}
@@ -122,6 +143,3 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         _kept=read_array(location / "kept") if mark.get("kept") else None,
         _labels=load_labels(location / "labels") if mark.get("labels") else None,
     )
-
-
-_FRAME = ("mean", "center"), ("scale", "scale")

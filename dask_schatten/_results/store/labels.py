@@ -14,8 +14,9 @@ from ..._sources.labels import Coordinate, Labels
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
-from .arrays import ChunkWriter, lazy_array, read_array, write_array
+from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 
+_SAFE_NAME = re.compile("[A-Za-z][A-Za-z0-9_]{0,63}")
 # Computes these keys of a graph, on the workers.
 Run = Callable[[dict[Any, Any], list[Any]], object]
 
@@ -24,10 +25,8 @@ def _members(names: Iterable[str]) -> dict[str, str]:
     """A name becomes a folder's only if every file system takes it as it is, and tells it from the others."""
     members: dict[str, str] = {}
     for i, name in enumerate(names):
-        safe = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) and name.lower() not in map(
-            str.lower, members
-        )
-        members[name if safe else f"label-{i}"] = name
+        taken = name.lower() in map(str.lower, members)
+        members[name if _SAFE_NAME.fullmatch(name) and not taken else f"label-{i}"] = name
     return members
 
 
@@ -40,18 +39,14 @@ def write_labels(location: Location, labels: Labels, run: Run) -> None:
         "layer": labels.layer,
         "names": members,
     }
-    files.write_json(
-        location / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    )
+    files.write_group(location, attributes)
     for member, name in members.items():
         coordinate = labels.coordinates[name]
         values = coordinate.array()
         if coordinate.dims != (labels.row_dim,):
             write_array(location / member, values, coordinate.dims, coordinate.attrs)
             continue
-        writer = ChunkWriter.create(
-            location / member, values.shape, values.dtype, coordinate.dims, coordinate.attrs
-        )
+        writer = create_tall(location / member, values.shape, values.dtype, coordinate.dims, coordinate.attrs)
         if isinstance(values, np.ndarray):
             for start in range(0, len(values), writer.chunk_rows):
                 writer(start, values[start : start + writer.chunk_rows])

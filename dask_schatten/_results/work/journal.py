@@ -18,6 +18,10 @@ from ..._kernels.reductions import Partial, Reduction
 from ..._storage import files
 from ..._storage.location import Location
 
+# A file's name must show that it is ours. These bare names are part of the format; all others get a prefix.
+_BARE_NAMES = ("survey", "sketch", "multiply", "gram", "tsqr", "sample", "regress")
+PASS_FILE = rf"\d+-({'|'.join(_BARE_NAMES)}|schatten_\w+)\.npz"
+
 
 class PassJournal:
     def __init__(self, scratch: Location, check_owner: Callable[[], None]) -> None:
@@ -49,12 +53,15 @@ class PassJournal:
         self._check_owner()
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, _checksum=self.checksum, **_given(reduction), **partial)
-        files.write_bytes(self._folder / f"{number}-{name}.npz", buffer.getvalue())
+        files.write_bytes(self._file(number, name), buffer.getvalue())
         self.finished = number
+
+    def _file(self, number: int, name: str) -> Location:
+        return self._folder / f"{number}-{name if name in _BARE_NAMES else f'schatten_{name}'}.npz"
 
     def _load(self, number: int, name: str) -> Partial | None:
         """None if the pass is absent or damaged (a zip has a CRC for each member); it is then run again."""
-        raw = files.read_bytes(self._folder / f"{number}-{name}.npz")
+        raw = files.read_bytes(self._file(number, name))
         try:
             with np.load(io.BytesIO(raw or b""), allow_pickle=False) as archive:
                 return dict(archive) if "_operand" in archive else None

@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
-from ..._base.errors import OutputExistsError, StorageError
+from ..._base.errors import StorageError
 from ..._storage import files
 from ..._storage.location import Location
+from ..._storage.placing import put_in_place
 from ..._storage.retry import with_retries
 from ..store import format
-from .guards import foreign_in_result
+from .status import read_job, run_folder
 
 
-def check_replaceable(out: Location, overwrite: bool) -> None:
-    names = files.children(out)
-    if names is None:
-        return
-    mark = format.read_mark(out)
-    foreign = names if mark is None else foreign_in_result(out, mark)
-    if foreign:
-        what = f"holds {foreign!r} besides our result" if mark else "exists and is not a dask-schatten result"
-        raise OutputExistsError(f"{out} {what}, so it is never overwritten; choose another path or move it")
-    if not overwrite:
-        raise OutputExistsError(
-            f"{out} already exists; choose another path, or pass overwrite=True (--overwrite)"
-        )
+def unpublished(out: Location) -> Location | None:
+    """A finished result whose move to `out` was interrupted."""
+    job = read_job(out)
+    if job is None or format.is_complete(out):
+        return None
+    staged = run_folder(out, job) / "result"
+    return staged if format.is_complete(staged) else None
 
 
 def set_aside(staged: Location) -> Location:
@@ -35,11 +30,13 @@ def set_aside(staged: Location) -> Location:
     return replace(staged, member=f"{staged.member}.previous")
 
 
-def publish(staged: Location, out: Location, check_owner: Callable[[], None]) -> None:
+def publish(staged: Location, out: Location, overwrite: bool, check_owner: Callable[[], None]) -> None:
     """If this is interrupted after `out` was touched, both results are whole in the work folder."""
+    format.check_replaceable(out, overwrite)
     check_owner()
     if out.local:
-        with_retries(lambda: _rename(staged, out.path), "write", out)
+        new, target, aside = (Path(place.path) for place in (staged, out, set_aside(staged)))
+        with_retries(lambda: put_in_place(new, target, aside), "write", out)
         return
     # Object stores cannot rename, so they copy on the server.
     if format.is_complete(out):
@@ -47,32 +44,20 @@ def publish(staged: Location, out: Location, check_owner: Callable[[], None]) ->
     _copy(staged, out, check_owner)
 
 
-def _rename(staged: Location, out: str) -> None:
-    previous = set_aside(staged).path
-    if os.path.lexists(out):
-        os.rename(out, previous)
-    try:
-        os.rename(staged.path, out)
-    except BaseException:
-        if os.path.lexists(previous) and not os.path.lexists(out):
-            os.rename(previous, out)
-        raise
-
-
 def _copy(result: Location, to: Location, check_owner: Callable[[], None]) -> None:
     """Mark the target unfinished, empty it, fill it, and write its root last."""
     (fs, source), (_, target) = result.filesystem(), to.filesystem()
-    names = [name.removeprefix(source) for name in with_retries(lambda: fs.find(source), "list", result)]
+    names = [name for name, kind in files.entries(result) if kind == "file"]
     check_owner()
-    if "/zarr.json" not in names:
+    if "zarr.json" not in names:
         raise StorageError(f"the finished result in {result} is gone; run again with resume=True")
-    names.remove("/zarr.json")
+    names.remove("zarr.json")
 
     def copy(name: str) -> None:
-        with_retries(lambda: fs.cp_file(source + name, target + name), "write", to)
+        with_retries(lambda: fs.cp_file(f"{source}/{name}", f"{target}/{name}"), "write", to)
 
-    format.write_mark(to)
-    for member in set(files.children(to) or []) & (format.MEMBERS - {"zarr.json"}):
+    format.mark_unfinished(to)
+    for member in set(files.children(to) or []) & set(format.MEMBERS):
         check_owner()
         files.remove(to / member)
     with ThreadPoolExecutor(16) as pool:
@@ -80,4 +65,4 @@ def _copy(result: Location, to: Location, check_owner: Callable[[], None]) -> No
             check_owner()
             list(pool.map(copy, names[first : first + 256]))
     check_owner()
-    copy("/zarr.json")
+    copy("zarr.json")

@@ -18,7 +18,7 @@ from ..._base.settings import setting
 from ..._storage import files
 from ..._storage.location import Location
 
-DETACHED, STOP = "detached.json", "stop.json"
+JOB, DETACHED, STOP = "job.json", "detached.json", "stop.json"
 _MISSED_BEATS, _STALE_SECONDS = 12, 60
 
 
@@ -29,6 +29,10 @@ class JobStopped(ClusterError):
 
 def work_folder(out: Location) -> Location:
     return Location(f"{out.path}.partial", out.options)
+
+
+def read_job(out: Location) -> dict[str, Any] | None:
+    return files.read_json(work_folder(out) / JOB)
 
 
 def run_folder(out: Location, job: dict[str, Any]) -> Location:
@@ -74,11 +78,11 @@ def read_status(location: Location) -> dict[str, Any] | None:
 
 
 def run_status(out: Location) -> dict[str, Any] | None:
-    job = files.read_json(work_folder(out) / "job.json")
+    job = read_job(out)
     if job is None:
         return None
     status = read_status(run_folder(out, job) / "status.json")
-    if status is None and files.read_json(work_folder(out) / "job.json") != job:
+    if status is None and read_job(out) != job:
         return run_status(out)
     return status or {"state": "stopped", "updated": 0}
 

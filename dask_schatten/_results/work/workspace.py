@@ -19,6 +19,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import locket
@@ -27,14 +28,15 @@ from ..._base.errors import InputError, MissingPathError, OutputExistsError, Sch
 from ..._base.jsonable import jsonable
 from ..._storage import files
 from ..._storage.location import Location
+from ..._storage.placing import no_empty_parents
 from ..._storage.retry import with_retries
 from ..store import format
 from . import status
 from .guards import check_apart, check_work_folder, remove_ours
 from .journal import PassJournal
-from .publish import check_replaceable, publish, set_aside
+from .publish import publish, set_aside, unpublished
 from .sameness import Identity
-from .status import job_status, run_folder, work_folder
+from .status import job_status, read_job, run_folder, work_folder
 
 FORMAT_VERSION = 1
 
@@ -58,16 +60,29 @@ def check_free(out: Location, overwrite: bool, resume: bool) -> None:
         if status.is_alive(job.get("driver")) if out.local else not resume:
             raise _busy(out)
     elif not (resume and format.read_mark(out)):
-        check_replaceable(out, overwrite)
+        format.check_replaceable(out, overwrite)
 
 
-def unpublished(out: Location) -> Location | None:
-    """A finished result whose move to `out` was interrupted."""
-    job = files.read_json(work_folder(out) / "job.json")
-    if job is None or format.is_complete(out):
-        return None
-    staged = run_folder(out, job) / "result"
-    return staged if format.is_complete(staged) else None
+@contextlib.contextmanager
+def _locked(out: Location) -> Iterator[None]:
+    """Lock a local work folder. If nothing is left in it afterwards, it goes too."""
+    folder = work_folder(out)
+    with no_empty_parents(Path(folder.path)):
+        with_retries(lambda: os.makedirs(folder.path, exist_ok=True), "create", folder)
+        lock = locket.lock_file((folder / "lock").path, timeout=0)
+        try:
+            lock.acquire()
+        except (locket.LockError, FileNotFoundError):
+            raise _busy(out) from None
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                if set(os.listdir(folder.path)) <= {"lock", status.DETACHED, status.STOP}:
+                    os.remove((folder / "lock").path)
+            lock.release()
+            with contextlib.suppress(OSError):
+                os.rmdir(folder.path)
 
 
 class Workspace:
@@ -79,8 +94,6 @@ class Workspace:
         self._run = run_folder(out, self._job)
         self.staged = self._run / "result"
         self.journal = PassJournal(self._run / "scratch", self.check_owner)
-        self._judged: tuple[Any, str] = None, ""  # a finished result's mark, and the doubts about it
-        self._claimed = False
         self.already_done = False  # resume=True found the finished result of this very request
         self._status: dict[str, Any] = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self._verdict: SchattenError | None = None  # why the job must end, as the heartbeat found
@@ -105,37 +118,30 @@ class Workspace:
         )
 
     def publish(self) -> None:
-        check_replaceable(self.out, self._overwrite)
-        publish(self.staged, self.out, self.check_owner)
+        publish(self.staged, self.out, self._overwrite, self.check_owner)
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
+        """Own the output for as long as the block runs."""
         check_apart(self._identity.source, self.out)
-        self._check_output()  # before anything is created
-        with self._locked():
-            previous = self._previous_job()
-            if (staged := unpublished(self.out)) is not None:
-                check_replaceable(self.out, overwrite=True)
-                publish(staged, self.out, lambda: None)
-                self._clear(keep={"lock"})
-                previous = None
-            self._check_output()
-            resumed = previous is not None and self._resume and not self.already_done
-            if previous is not None and resumed:
-                if changed := self._identity.differences(previous):
-                    raise InputError(
-                        f"cannot resume the job at {self.out}: {changed}; repeat its parameters and input, "
-                        "or start afresh without resume"
-                    )
-                self._job["request"] = previous["request"]  # it names the passes; a graph's name may differ
+        check_work_folder(self._folder)
+        if not (self._resume and format.read_mark(self.out)):
+            format.check_replaceable(self.out, self._overwrite)  # before anything is created
+        with _locked(self.out) if self.out.local else contextlib.nullcontext():
+            previous = self._unfinished_job()
+            self.already_done = self._resume and self._holds_our_result()
+            if not self.already_done:
+                format.check_replaceable(self.out, self._overwrite)
+            resumed = self._resume and not self.already_done and self._adopt(previous)
             request = json.dumps(self._job["request"], sort_keys=True)
             passes = f"passes-{hashlib.sha256(request.encode()).hexdigest()[:16]}"
             self.journal.open(self._folder / passes, resumed, self._identity.listed)
+            owned = False
             try:
                 self._report()  # first, so that the new owner is never seen without a status
-                files.write_json(self._folder / "job.json", self._job)
-                self._claimed = True
-                self._clear({"job.json", "lock", self._run.member, passes if resumed else ""}, owned=True)
+                files.write_json(self._folder / status.JOB, self._job)
+                owned = True
+                self._clear(status.JOB, self._run.member, passes if resumed else "")
                 if self.out.local:
                     scratch = self.journal.scratch
                     with_retries(lambda: os.makedirs(scratch.path, exist_ok=True), "create", scratch)
@@ -144,32 +150,16 @@ class Workspace:
             except BaseException as error:
                 displaced = False
                 with contextlib.suppress(SchattenError):  # the store may be what failed
-                    displaced = self._after_failure(error, resumed)
+                    displaced = self._after_failure(error, resumed) and owned
                 if displaced and isinstance(error, Exception):
                     raise self._taken_over() from None  # whatever failed did so because our files were cleared
                 raise
             with contextlib.suppress(SchattenError):  # the result is in place whether or not this works
-                self._discard()
+                self._clear()
 
-    def _check_output(self) -> None:
-        check_work_folder(self._folder)
-        mark = format.read_mark(self.out) or {}
-        self.already_done = False
-        if self._resume and mark.get("complete"):
-            if mark != self._judged[0]:
-                self._judged = mark, self._identity.doubts(self.out, mark)
-            doubts = self._judged[1]
-            self.already_done = not doubts
-            if doubts and not self._overwrite:
-                raise OutputExistsError(
-                    f"{self.out} holds the result of {doubts}; choose another path, "
-                    "or pass overwrite=True (--overwrite)"
-                )
-        if not (self.already_done or (mark and unpublished(self.out))):
-            check_replaceable(self.out, self._overwrite)
-
-    def _previous_job(self) -> dict[str, Any] | None:
-        job = files.read_json(self._folder / "job.json")
+    def _unfinished_job(self) -> dict[str, Any] | None:
+        """The job that held the folder before. One that had only to move its result is finished here."""
+        job = read_job(self.out)
         if job is None:
             return None
         if not self.out.local and not self._resume and status.is_running(status.run_status(self.out)):
@@ -178,36 +168,38 @@ class Workspace:
             raise InputError(
                 f"{self._folder} has format version {job.get('format_version')!r}; upgrade dask-schatten"
             )
-        return job
+        if (staged := unpublished(self.out)) is None:
+            return job
+        publish(staged, self.out, overwrite=True, check_owner=lambda: None)
+        self._clear(owned=False)
+        return None
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        if not self.out.local:
-            yield
-            return
-        created, path = [self._folder.path], os.path.dirname(self._folder.path)
-        while not os.path.exists(path):
-            created.append(path)
-            path = os.path.dirname(path)
-        with_retries(lambda: os.makedirs(self._folder.path, exist_ok=True), "create", self._folder)
-        lock = locket.lock_file((self._folder / "lock").path, timeout=0)
-        try:
-            lock.acquire()
-        except (locket.LockError, FileNotFoundError):
-            raise _busy(self.out) from None
-        try:
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                if set(os.listdir(self._folder.path)) <= {"lock", status.DETACHED, status.STOP}:
-                    os.remove((self._folder / "lock").path)
-            lock.release()
-            with contextlib.suppress(OSError):
-                for path in created:
-                    os.rmdir(path)
+    def _holds_our_result(self) -> bool:
+        mark = format.read_mark(self.out) or {}
+        if not mark.get("complete"):
+            return False
+        doubts = self._identity.doubts(self.out, mark)
+        if doubts and not self._overwrite:
+            raise OutputExistsError(
+                f"{self.out} holds the result of {doubts}; choose another path, "
+                "or pass overwrite=True (--overwrite)"
+            )
+        return not doubts
+
+    def _adopt(self, previous: dict[str, Any] | None) -> bool:
+        """Go on with the earlier job, if there is one. It has to be the same as ours."""
+        if previous is None:
+            return False
+        if changed := self._identity.differences(previous):
+            raise InputError(
+                f"cannot resume the job at {self.out}: {changed}; repeat its parameters and input, "
+                "or start afresh without resume"
+            )
+        self._job["request"] = previous["request"]  # it names the passes; a graph's name may differ
+        return True
 
     def _owned(self) -> bool:
-        return (files.read_json(self._folder / "job.json") or {}).get("owner") == self._job["owner"]
+        return (read_job(self.out) or {}).get("owner") == self._job["owner"]
 
     def _report(self) -> None:
         status.write_status(
@@ -222,27 +214,24 @@ class Workspace:
             self._verdict = status.JobStopped()
         self._report()
 
-    def _clear(self, keep: set[str], owned: bool = False) -> None:
-        names = set(files.children(self._folder) or []) - keep
+    def _clear(self, *keep: str, owned: bool = True) -> None:
+        names = set(files.children(self._folder) or []) - {"lock", *keep}
         if status.DETACHED in names and status.is_running(status.read_status(self._folder / status.DETACHED)):
             names.remove(status.DETACHED)
         if owned and names:
             self.check_owner()  # after the listing, so that nothing in it is a successor's
         # The owner goes first: one without a status would be taken for a job that died.
-        remove_ours(self._folder, *sorted(names, key=lambda name: name != "job.json"))
-
-    def _discard(self) -> None:
-        self._clear(keep={"lock"}, owned=True)
+        remove_ours(self._folder, *sorted(names, key=lambda name: name != status.JOB))
 
     def _after_failure(self, error: BaseException, resumed: bool) -> bool:
-        """Keep what a resumed run can use; bad input leaves nothing. True if another job has taken over."""
+        """Keep what a resumed run can use; bad input leaves nothing. True if the folder is not ours."""
         if not self._owned():
             remove_ours(self._folder, self._run.member)
-            return self._claimed
+            return True
         bad_input = isinstance(error, InputError) and not isinstance(error, MissingPathError)
         awaits_publication = unpublished(self.out) is not None
         if not resumed and not awaits_publication and self.journal.finished <= bad_input:
-            self._discard()
+            self._clear()
             return False
         with contextlib.suppress(SchattenError):  # before the report, which a full disk has no room for
             results = [] if awaits_publication else [self.staged, set_aside(self.staged)]
