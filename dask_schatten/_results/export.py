@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 from dask import is_dask_collection
@@ -24,9 +24,7 @@ from .._storage.location import Location
 from .._storage.ownership import MARK, check_overwrite, find_mark
 from .._storage.placing import built_beside
 from .._storage.references import reads_from
-
-if TYPE_CHECKING:
-    from .result import Result
+from .factorization import Factorization
 
 _MANIFEST = "export.json"
 _FILE = re.compile(r"(Y|Z|singular_values|mean|scale)\.(npy|csv)|(rows|columns)\.csv")
@@ -36,7 +34,7 @@ _NUMPY_TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us",
 Batches = Iterable[tuple[slice, np.ndarray]]
 
 
-def export(result: Result, folder: str | os.PathLike[str], format: str, overwrite: bool) -> None:
+def export(result: Factorization, folder: str | os.PathLike[str], format: str, overwrite: bool) -> None:
     if format not in ("npy", "csv"):
         raise InputError(f"format is {format!r}; give 'npy' or 'csv'")
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
@@ -49,7 +47,7 @@ def export(result: Result, folder: str | os.PathLike[str], format: str, overwrit
         _write_files(result, new, format)
 
 
-def _check_target(result: Result, target: Path, overwrite: bool) -> None:
+def _check_target(result: Factorization, target: Path, overwrite: bool) -> None:
     if not target.exists():
         return
     if target.samefile("."):
@@ -74,7 +72,7 @@ def _check_target(result: Result, target: Path, overwrite: bool) -> None:
         )
 
 
-def _write_files(result: Result, folder: Path, format: str) -> None:
+def _write_files(result: Factorization, folder: Path, format: str) -> None:
     rows, columns = _row_labels(result._labels), _column_labels(result._labels)
     components = [f"component_{i}" for i in range(result.k)]
     tables = [

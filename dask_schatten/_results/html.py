@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .._api.plan import Plan
-    from .result import Result
+from .factorization import Factorization
 
 _MOST_BARS = 60
 _WIDTH, _HEIGHT = 240, 36
@@ -18,32 +16,30 @@ _WIDTH, _HEIGHT = 240, 36
 _CELL = "text-align:left;vertical-align:top;padding:2px 12px 2px 6px;overflow-wrap:anywhere"
 
 
-def result_html(result: Result) -> str:
-    rows = [(name, _text(value)) for name, value in result._rows()]
-    rows.append(("spectrum", _bars(result.singular_values)))
+def result_table(result: Factorization) -> str:
     note = "" if result.converged else ' <span style="color:#d9480f">did not converge</span>'
-    return _table(f"Result{note}", rows)
+    return table(f"Result{note}", result._rows(), _row("spectrum", _bars(result.singular_values)))
 
 
-def plan_html(plan: Plan) -> str:
-    return _table("Plan", [(name, _text(value)) for name, value in plan._rows()])
+def plan_html(plan: Any) -> str:
+    return table("Plan", plan._rows())
 
 
-def _text(value: str) -> str:
+def table(title: str, rows: Iterable[tuple[str, str]], last_row: str = "") -> str:
+    """The rows are names and plain text. The title and `last_row` are HTML."""
     # In a span of its own, a dollar sign cannot open a formula for Jupyter's MathJax.
-    return escape(value).replace("$", "<span>$</span>")
-
-
-def _table(title: str, rows: Iterable[tuple[str, str]]) -> str:
-    body = "".join(
-        f'<tr><th style="{_CELL};font-weight:normal;opacity:0.7;white-space:nowrap">{escape(name)}</th>'
-        f'<td style="{_CELL}">{value}</td></tr>'
-        for name, value in rows
-    )
+    body = "".join(_row(name, escape(text).replace("$", "<span>$</span>")) for name, text in rows)
     return (
         '<table class="tex2jax_ignore mathjax_ignore" style="margin-left:0;border-collapse:collapse">'
         f'<thead><tr><th colspan="2" style="{_CELL}">dask-schatten {title}</th></tr></thead>'
-        f"<tbody>{body}</tbody></table>"
+        f"<tbody>{body}{last_row}</tbody></table>"
+    )
+
+
+def _row(name: str, content: str) -> str:
+    return (
+        f'<tr><th style="{_CELL};font-weight:normal;opacity:0.7;white-space:nowrap">{escape(name)}</th>'
+        f'<td style="{_CELL}">{content}</td></tr>'
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from dask import is_dask_collection
@@ -11,9 +11,7 @@ from .._base.arguments import whole_number
 from .._base.errors import InputError, require
 from .._passes.scores import fetch
 from .._sources.opening import is_instance
-
-if TYPE_CHECKING:
-    from .result import Result
+from .factorization import Factorization
 
 _MOST_GROUPS = 20  # as many colours as can be told apart
 _LOG_RANGE = 30
@@ -25,7 +23,7 @@ def _axes(ax: Any) -> Any:
     return require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=(6, 4), layout="constrained")[1]
 
 
-def spectrum(result: Result, ax: Any) -> Any:
+def spectrum(result: Factorization, ax: Any) -> Any:
     ax, values = _axes(ax), result.singular_values
     ax.plot(np.arange(result.k), values, marker="o", markersize=4 if result.k <= 60 else 2, clip_on=False)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
@@ -40,7 +38,7 @@ def spectrum(result: Result, ax: Any) -> Any:
     return ax
 
 
-def convergence(result: Result, ax: Any) -> Any:
+def convergence(result: Factorization, ax: Any) -> Any:
     ax = _axes(ax)
     passes, estimates = np.array(result.history, float).reshape(-1, 2).T
     # Zero and infinity have no place on a log scale, so they are drawn at its ends as arrowheads.
@@ -61,7 +59,7 @@ def convergence(result: Result, ax: Any) -> Any:
     return ax
 
 
-def scores(result: Result, x: int, y: int, color: Any, max_points: int, ax: Any) -> Any:
+def scores(result: Factorization, x: int, y: int, color: Any, max_points: int, ax: Any) -> Any:
     m, why = result.shape[0], f", as the rank is {result.k}"
     pair = [whole_number(name, value, 0, result.k - 1, why) for name, value in (("x", x), ("y", y))]
     rows: Any = slice(None)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import require
 from .._sources.labels import Labels
-
-if TYPE_CHECKING:
-    from .result import Result
+from .factorization import Factorization
 
 _INDEXED_ROWS = 2**20  # an index is held in memory, so longer labels stay lazy and get none
 _OUR_NAMES = ("Y", "Z", "singular_values", "mean", "scale", "component")
 
 
-def to_xarray(result: Result) -> Any:
+def to_xarray(result: Factorization) -> Any:
     xr = require("xarray", "xarray", "to_xarray")
     labels = result._labels or Labels("row", ("column",), result.shape[1:])
     theirs = {labels.row_dim, *labels.column_dims, *labels.coordinates}

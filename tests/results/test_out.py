@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,8 @@ from oracle import assert_same_factors
 import dask_schatten as ds
 from dask_schatten._passes import layout
 from dask_schatten._results.store import arrays
+from dask_schatten._results.work.journal import PassJournal
+from dask_schatten._storage.location import Location
 
 A = power_law()
 
@@ -186,3 +189,24 @@ def test_a_job_never_replaces_its_own_input(out, kind):
     assert ds.open_result(out).k == 4
     for _ in range(2):
         ds.low_rank(own, 2, out=f"{out}2", overwrite=True)
+
+
+def test_how_the_matrix_was_read_is_stored_and_shown(out):
+    assert "read with" not in dict(ds.open_result(out)._rows())
+    root = json.loads((out / "zarr.json").read_text())
+    root["attributes"]["dask-schatten"]["reading"].update(sample_dim=1, strict=True, from_a_later_release=1)
+    (out / "zarr.json").write_text(json.dumps(root))
+    result = ds.open_result(out)
+    assert dict(result._rows())["read with"] == "sample_dim=1, strict=True"
+    assert result._read(A.T, same_rows=True)[0].shape == A.shape
+
+
+def test_the_passes_of_a_new_reduction_are_ours(tmp_path):
+    folder = Location.of(tmp_path / "out.partial")
+    journal = PassJournal(folder / "scratch", lambda: None)
+    journal.open(folder / f"passes-{'0' * 16}", resuming=True, listed=True)
+    journal.checksum, reduction = np.zeros(1), SimpleNamespace(operand=lambda: np.ones(2))
+    journal.record(1, "novel", reduction, {"total": np.ones(1)})
+    assert journal.recall(1, "novel", reduction) is not None
+    ds.low_rank(A, 2, out=tmp_path / "out")
+    assert not (tmp_path / "out.partial").exists()

@@ -18,6 +18,7 @@ from ..._base.version import __version__
 from ..._kernels.standardization import Standardization
 from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
+from ..._sources.recipe import Recipe
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
@@ -142,4 +143,5 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         _unknown_loss=None if loss else mark["loss"],
         _kept=read_array(location / "kept") if mark.get("kept") else None,
         _labels=load_labels(location / "labels") if mark.get("labels") else None,
+        _recipe=Recipe.from_json(mark["reading"]) if "reading" in mark else None,
     )
