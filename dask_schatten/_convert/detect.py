@@ -18,7 +18,7 @@ READERS = {
     "cellranger": "cellranger",
     "uci": "uci",
     "svmlight": "svmlight",
-    "csv": "table",
+    "csv": "csv",
     "parquet": "parquet",
     "npy": "npy",
     "npz": "npz",

@@ -110,7 +110,7 @@ def run(
     if inner and format not in CONTAINERS:
         raise MissingPathError(f"{path} does not exist; check the path")
     check_target(store, overwrite)
-    read = importlib.import_module(f".{READERS[format]}", __package__).read
+    read = importlib.import_module(f".formats.{READERS[format]}", __package__).read
 
     def attempt(narrow: bool) -> Converted:
         with read(path, options) as matrix:

@@ -63,10 +63,10 @@ def tiny_buffers(monkeypatch):
     for name, value in {
         "files.BLOCK_CHARACTERS": 20,
         "compressed_rows.PIECE": 3,
-        "npy.PIECE": 7,
-        "npz.PIECE": 3,
-        "parquet.PIECE": 3,
-        "stores.TILE_BYTES": 64,
-        "table.BATCH_CELLS": 6,
+        "formats.npy.PIECE": 7,
+        "formats.npz.PIECE": 3,
+        "formats.parquet.PIECE": 3,
+        "formats.stores.TILE_BYTES": 64,
+        "formats.csv.BATCH_CELLS": 6,
     }.items():
         monkeypatch.setattr(f"dask_schatten._convert.{name}", value)

@@ -86,7 +86,13 @@ def test_base_formats_need_no_extra(bench):
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_memory_does_not_grow_with_the_matrix(tmp_path, monkeypatch, sparse):
-    for name in ("sort.RUN", "npy.PIECE", "npz.PIECE", "tiles.BLOCK_BYTES", "writer.CHUNK_BYTES"):
+    for name in (
+        "sort.RUN",
+        "formats.npy.PIECE",
+        "formats.npz.PIECE",
+        "tiles.BLOCK_BYTES",
+        "writer.CHUNK_BYTES",
+    ):
         monkeypatch.setattr(f"dask_schatten._convert.{name}", 2**17)
     rng = np.random.default_rng(0)
     peaks = []

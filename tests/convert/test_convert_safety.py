@@ -192,7 +192,7 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory(tmp_path):
     script = (
         "import os, resource; resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)\n"
         "os.environ.update(OPENBLAS_NUM_THREADS='1', MALLOC_ARENA_MAX='2')\n"
-        "from dask_schatten._convert import convert; from dask_schatten._errors import InputError\n"
+        "from dask_schatten._convert import convert; from dask_schatten._base.errors import InputError\n"
         "for name in os.listdir():\n"
         "    try: convert(name, 'out')\n"
         "    except InputError as error: print(error)\n"

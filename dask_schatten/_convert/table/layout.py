@@ -9,11 +9,11 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from .._base.errors import InputError
-from .files import Lines, listed, quoted
-from .pieces import Options
-from .table_cells import is_dressed_number, is_missing, is_number, is_word, only_numbers
-from .table_records import BLANKS, Record, usual_width
+from ..._base.errors import InputError
+from ..files import Lines, listed, quoted
+from ..pieces import Options
+from .cells import is_dressed_number, is_missing, is_number, is_word, only_numbers
+from .records import BLANKS, Record, usual_width
 
 _ID_NAME = re.compile(r"(?i:#|id|index|idx|no\.?|nr\.?|row|.*[_ .]id)|.*[a-z]I[dD]")
 _LABEL_NAME = re.compile(rf"(?i:|name|label|sample|gene|cell|country|date|time)|{_ID_NAME.pattern}")

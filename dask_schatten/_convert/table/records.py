@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from .._base.errors import InputError
-from .files import Lines, Skipped
-from .table_cells import is_number
+from ..._base.errors import InputError
+from ..files import Lines, Skipped
+from .cells import is_number
 
 BLANKS = " "  # As a delimiter: any run of spaces and tabs.
 _NAMES = {"tab": "\t", "\\t": "\t", "space": BLANKS}

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .files import open_lines
-from .pieces import Options, Sparse, check_shape
-from .records import blocks, sizes
+from ..files import open_lines
+from ..pieces import Options, Sparse, check_shape
+from ..records import blocks, sizes
 
 
 @contextmanager

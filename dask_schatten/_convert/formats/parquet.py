@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, require
-from .detect import parquet_parts
-from .files import left_out, listed, quoted, reading
-from .pieces import PIECE, Dense, Options, Tile
-from .precision import Inexact, exactly, rounded
+from ..._base.errors import InputError, require
+from ..detect import parquet_parts
+from ..files import left_out, listed, quoted, reading
+from ..pieces import PIECE, Dense, Options, Tile
+from ..precision import Inexact, exactly, rounded
 
 
 def _is_list(kind: Any) -> bool:

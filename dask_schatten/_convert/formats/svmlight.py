@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .files import Lines, Skipped, open_lines, quoted
-from .pieces import MAX_SIDE, Entries, Options, Sparse, check_shape
-from .records import first_unparsed, parse
+from ..._base.errors import InputError
+from ..files import Lines, Skipped, open_lines, quoted
+from ..pieces import MAX_SIDE, Entries, Options, Sparse, check_shape
+from ..records import first_unparsed, parse
 
 _PAIR = [("index", np.int64), ("value", np.float64)]
 _NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)"

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .files import Lines, open_lines, quoted
-from .pieces import Dense, Options, Tile
-from .table_cells import Numbers
-from .table_layout import Layout, find_layout
-from .table_records import Omitted, Record, find_delimiter, named_delimiter, split
+from ..._base.errors import InputError
+from ..files import Lines, open_lines, quoted
+from ..pieces import Dense, Options, Tile
+from ..table.cells import Numbers
+from ..table.layout import Layout, find_layout
+from ..table.records import Omitted, Record, find_delimiter, named_delimiter, split
 
 BATCH_CELLS = 2**18
 SAMPLE_ROWS = 200

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError
-from .files import compression, open_bytes, reading
-from .pieces import MAX_DENSE_COLUMNS, PIECE, Dense, Options, check_numeric, check_shape, tiles_of_stream
+from ..._base.errors import InputError
+from ..files import compression, open_bytes, reading
+from ..pieces import MAX_DENSE_COLUMNS, PIECE, Dense, Options, check_numeric, check_shape, tiles_of_stream
 
 
 class NpyStream:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .files import Lines, open_lines, quoted
-from .pieces import Dense, Entries, Options, Sparse, Tile, check_shape, tiles_of_stream
-from .records import Block, blocks, sizes
+from ..files import Lines, open_lines, quoted
+from ..pieces import Dense, Entries, Options, Sparse, Tile, check_shape, tiles_of_stream
+from ..records import Block, blocks, sizes
 
 _FIELDS: dict[str, list[tuple[str, Any]]] = {
     "real": [("value", np.float64)],

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._base.errors import InputError
+from ..._base.errors import InputError
+from ..detect import cellranger_files
+from ..files import left_out, listed, open_lines, reading
+from ..pieces import Dense, Options, Sparse
 from . import mtx
-from .detect import cellranger_files
-from .files import left_out, listed, open_lines, reading
-from .pieces import Dense, Options, Sparse
 
 
 def _only(folder: Path, *stems: str) -> Path:

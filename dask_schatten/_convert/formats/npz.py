@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from .._base.errors import InputError
-from .compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
-from .detect import split_inner
-from .files import checked, left_out, listed, quoted, reading, zip_members
+from ..._base.errors import InputError
+from ..compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
+from ..detect import split_inner
+from ..files import checked, left_out, listed, quoted, reading, zip_members
+from ..pieces import PIECE, Dense, Entries, Options, Sparse, check_shape
 from .npy import NpyStream, dense_matrix
-from .pieces import PIECE, Dense, Entries, Options, Sparse, check_shape
 
 
 def _coordinates(

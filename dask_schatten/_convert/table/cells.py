@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.errors import InputError
+from ..._base.errors import InputError
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _MISSING = re.compile(

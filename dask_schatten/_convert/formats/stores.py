@@ -12,16 +12,16 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from .._base.errors import InputError, SchattenError, TooLargeError
-from .._sources.formats.packing import Packing
-from .._sources.formats.stored import ChunkedVector
-from .._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
-from .._storage.location import Location
-from .._storage.nodes import MARK, open_node
-from .compressed_rows import compressed_matrix
-from .detect import ZARR_FILES, split_inner
-from .files import compression, left_out, listed, reading, zip_members
-from .pieces import PIECE, Dense, Options, Sparse, Tile, check_numeric, check_shape
+from ..._base.errors import InputError, SchattenError, TooLargeError
+from ..._sources.formats.packing import Packing
+from ..._sources.formats.stored import ChunkedVector
+from ..._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
+from ..._storage.location import Location
+from ..._storage.nodes import MARK, open_node
+from ..compressed_rows import compressed_matrix
+from ..detect import ZARR_FILES, split_inner
+from ..files import compression, left_out, listed, reading, zip_members
+from ..pieces import PIECE, Dense, Options, Sparse, Tile, check_numeric, check_shape
 
 TILE_BYTES = 2**25
 TILE_CHUNKS = 2**12
