@@ -5,99 +5,19 @@ from __future__ import annotations
 import os
 import re
 import zipfile
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from .._base.errors import InputError, MissingPathError
 from .files import compression, open_bytes, open_lines, reading, zip_members
+from .formats import FORMATS, TABLE
+from .paths import ZARR_FILES, cellranger_files, is_zarr, parquet_parts, split_inner
 
-# Each format, and the module whose `read` opens it.
-READERS = {
-    "mtx": "mtx",
-    "cellranger": "cellranger",
-    "uci": "uci",
-    "svmlight": "svmlight",
-    "csv": "csv",
-    "parquet": "parquet",
-    "npy": "npy",
-    "npz": "npz",
-    "zarr": "stores",
-    "h5ad": "stores",
-}
-FORMATS = tuple(READERS)
-CONTAINERS = ("npz", "zarr", "h5ad")  # A path may go on inside these.
-
-ZARR_FILES = ("zarr.json", ".zarray", ".zgroup")
-_PARQUET_NAME = re.compile(r".*\.(parquet|parq|pq)(\.(gz|gzip|bz2|xz|zst|zstd|snappy))?", re.IGNORECASE)
-# What writers leave beside the parts of a Parquet folder.
-_NO_DATA = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_\d+|\..*\.crc|\.DS_Store")
-_MAGIC = {b"\x93NUMPY": "npy", b"PAR1\x15": "parquet", b"\x89HDF\r\n": "h5ad"}
-_SUFFIXES = {
-    **dict.fromkeys((".mtx", ".mm"), "mtx"),
-    **dict.fromkeys((".svm", ".svmlight", ".libsvm"), "svmlight"),
-    **dict.fromkeys((".csv", ".tsv", ".tab"), "csv"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    ".npy": "npy",
-    ".npz": "npz",
-    ".h5ad": "h5ad",
-}
-
-
-def split_inner(path: Path) -> tuple[Path, str]:
-    """Split ``archive.zip/layers/counts`` into what is on disk and the name inside it."""
-    if os.path.exists(path):
-        return path, ""
-    for parent in path.parents:
-        if os.path.isfile(parent):
-            return parent, path.relative_to(parent).as_posix()
-    raise MissingPathError(f"{path} does not exist; check the path")
-
-
-def cellranger_files(folder: Path, *stems: str) -> list[Path]:
-    """The files with these names, compressed or not, and with any prefix (GEO adds the sample's)."""
-    pattern = re.compile(rf"(?!\.).*({'|'.join(map(re.escape, stems))})(\.(gz|bz2|xz|zst))?")
-    return sorted(file for file in folder.iterdir() if pattern.fullmatch(file.name))
-
-
-def _is_zarr(folder: Path) -> bool:
-    return any((folder / name).exists() for name in ZARR_FILES)
-
-
-def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """What is below a folder, with part.2 before part.10. A Zarr store, or a link back up, is one entry."""
-    above = (*above, folder.resolve())
-    for path in sorted(folder.iterdir(), key=lambda p: (re.sub(r"\d+", lambda d: d[0].zfill(20), p.name), p)):
-        if path.is_dir() and path.resolve() not in above and not _is_zarr(path):
-            yield from _walk(path, above)
-        else:
-            yield path
-
-
-def _is_parquet(path: Path) -> bool:
-    """A part that is damaged or a broken link counts by its name, so that it is refused."""
-    if _PARQUET_NAME.fullmatch(path.name) and not path.exists():
-        return True
-    if not path.is_file():
-        return False
-    with reading(path), path.open("rb") as file:
-        return file.read(4) in (b"PAR1", b"PARE") or bool(_PARQUET_NAME.fullmatch(path.name))
-
-
-def parquet_parts(folder: Path) -> tuple[list[Path], list[str]]:
-    """The files that pandas would read, in natural order, and the names of others that may hold data."""
-    parts, others = [], []
-    for path in _walk(folder):
-        name = path.relative_to(folder)
-        if not any(step.startswith((".", "_")) for step in name.parts) and _is_parquet(path):
-            parts.append(path)
-        elif not _NO_DATA.fullmatch(path.name):
-            others.append(name.as_posix())
-    return parts, others
+_BY_SUFFIX = {suffix: name for name, format in TABLE.items() for suffix in format.suffixes}
 
 
 def _folder_format(folder: Path) -> str | None:
-    if _is_zarr(folder):
+    if is_zarr(folder):
         return "zarr"
     if cellranger_files(folder, "matrix.mtx"):
         return "cellranger"
@@ -111,8 +31,8 @@ def _text_format(path: Path, suffix: str, encoding: str | None) -> str | None:
         start = [line[:1000] for _ in range(20) if (line := lines.next_filled("#"))]
     if start and re.match(r"%+\s*matrix\s*market", start[0], re.IGNORECASE):
         return "mtx"
-    if suffix in _SUFFIXES:
-        return _SUFFIXES[suffix]
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
     words = [line.partition("#")[0].split() for line in start]
     uci = [len(line) for line in words[:4]] == [1, 1, 1, 3] and all(line[0].isdigit() for line in words[:4])
     if uci or path.name.startswith("docword."):
@@ -137,12 +57,12 @@ def _file_format(path: Path, encoding: str | None) -> str | None:
         name = names[0] if len(names) == 1 else name
     with open_bytes(path) as stream:
         start = stream.read(8)
-    for magic, format in _MAGIC.items():
-        if start.startswith(magic):
-            return format
+    for known, format in TABLE.items():
+        if format.magic and start.startswith(format.magic):
+            return known
     suffix = Path(re.sub(r"\.(gz|bz2|xz|zst)$", "", name.lower())).suffix
-    if _SUFFIXES.get(suffix) in ("npy", "npz", "parquet", "h5ad"):
-        return _SUFFIXES[suffix]
+    if suffix in _BY_SUFFIX and not TABLE[_BY_SUFFIX[suffix]].text:
+        return _BY_SUFFIX[suffix]
     return _text_format(path, suffix, encoding)
 
 
@@ -169,7 +89,8 @@ def recognises(path: str | os.PathLike[str]) -> bool:
     except MissingPathError:
         return False
     try:
-        return detect(outer) not in ("zarr", "h5ad")
+        return not TABLE[detect(outer)].direct
     except InputError:
         # A damaged data.csv.gz is still ours: converting it gives the useful message.
-        return outer.is_file() and any(_SUFFIXES.get(s.lower(), "h5ad") != "h5ad" for s in outer.suffixes)
+        named = (_BY_SUFFIX.get(suffix.lower()) for suffix in outer.suffixes)
+        return outer.is_file() and any(name and not TABLE[name].direct for name in named)

@@ -9,7 +9,7 @@ import io
 import lzma
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -168,13 +168,8 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(map(quoted, names[:8])) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
-
-
-def left_out(what: str, names: list[str]) -> list[str]:
-    """The note about these, if there are any."""
-    return [f"left out the {what} {listed(names)}"] if names else []
+def listed(names: list[str], show: Callable[[str], str] = quoted) -> str:
+    return ", ".join(map(show, names[:8])) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
 
 
 class Skipped:

@@ -1,9 +1,9 @@
-"""What a format's reader is given, what it hands back, and the sizes it may claim."""
+"""What a format's reader hands back, and the sizes it may claim."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,31 +20,18 @@ Tile = tuple[int, int, np.ndarray]  # The top row, the left column, and a 2-D ar
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
 
 
-@dataclass(frozen=True)
-class Options:
-    """The user's reading options; None means "work it out"."""
-
-    dtype: Any = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    skip_columns: int | None = None
-
-
 @dataclass(kw_only=True)
 class Matrix:
     flipped: bool = False  # The pieces are those of the transpose, as in a column-major file.
     narrow: Any = None  # A smaller dtype to store, if it turns out to hold every value exactly.
     folder: Path | None = None  # Where a Zarr source keeps this matrix.
-    notes: list[str] = field(default_factory=list)
 
 
 @dataclass
 class Dense(Matrix):
     """Tiles that cover the matrix once. With ``by_rows`` they are whole rows, from top to bottom."""
 
-    tiles: Iterator[Tile]
+    pieces: Iterator[Tile]
     by_rows: bool
     shape: tuple[int, int] | None = None
 
@@ -56,7 +43,7 @@ class Sparse(Matrix):
     ``shape`` and ``first_column`` are used only after the last entry, so a reader may set them late.
     """
 
-    entries: Iterator[Entries]
+    pieces: Iterator[Entries]
     shape: tuple[int, int]
     first_column: int = 0
 
@@ -77,14 +64,6 @@ def check_shape(where: object, shape: tuple[int, ...], entries: int | None = Non
             f"columns and {MAX_ENTRIES:,} entries; check that the file is not damaged"
         )
     return m, n
-
-
-def check_dense_width(columns: int) -> None:
-    if columns > MAX_DENSE_COLUMNS:
-        raise TooLargeError(
-            f"a dense row of {columns:,} values is beyond the limit of {MAX_DENSE_COLUMNS:,}; "
-            "store the matrix the other way round (add or drop --transpose)"
-        )
 
 
 def check_numeric(where: object, dtype: np.dtype) -> None:

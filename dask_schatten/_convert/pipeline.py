@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,31 +15,26 @@ from tqdm.auto import tqdm
 
 from .._base.errors import InputError, MissingPathError, SchattenError, TooLargeError
 from .._storage.placing import scratch_beside
-from .detect import CONTAINERS, FORMATS, READERS, detect, split_inner
+from .detect import detect
 from .files import reading
-from .pieces import Dense, Options, Sparse
+from .formats import FORMATS, TABLE
+from .inputs import Input, Options
+from .paths import split_inner
+from .pieces import Dense, Sparse
 from .precision import Inexact, exactly, rounded, storable
 from .sort import sorted_blocks
 from .staging import check_apart, check_target, local_path
 from .tiles import row_blocks
 from .writer import Converted, write_csr, write_dense
 
-# The formats that each option means something for. Ignoring it elsewhere would hide a mistake.
-_APPLIES = {
-    "delimiter": ("csv",),
-    "decimal": ("csv",),
-    "skip_rows": ("csv",),
-    "skip_columns": ("csv", "parquet"),
-    "encoding": ("csv", "mtx", "uci", "svmlight", "cellranger"),
-}
-
 
 def _checked(options: Options, format: str) -> Options:
-    if format not in READERS:
+    if format not in TABLE:
         raise InputError(f"{format!r} is not a format; use one of {', '.join(FORMATS)}")
-    for name, formats in _APPLIES.items():
+    for name in "delimiter", "decimal", "skip_rows", "skip_columns", "encoding":
         value, flag = getattr(options, name), "--" + name.replace("_", "-")
-        if value is not None and format not in formats:
+        applies = TABLE[format].text if name == "encoding" else name in TABLE[format].options
+        if value is not None and not applies:  # Ignoring it would hide a mistake.
             raise InputError(f"{flag} does not apply to the {format} format; drop it, or set --format")
         if name.startswith("skip") and value is not None and not (isinstance(value, int) and value >= 0):
             raise InputError(f"{flag} is {value!r}; give a whole number, 0 or more")
@@ -72,59 +68,52 @@ def _finished(blocks: Iterator[Any], narrow: Any, bar: Any) -> Iterator[Any]:
         bar.update(block.shape[0])
 
 
-def _store(
-    matrix: Dense | Sparse, target: Path, dtype: Any, transpose: bool, overwrite: bool, progress: bool
-) -> Converted:
-    transpose = transpose != matrix.flipped
-    style: dict[str, Any] = {"unit_scale": True, "leave": False, "delay": 0.5, "disable": not progress}
+def _store(matrix: Dense | Sparse, target: Path, options: Options, narrow: Any) -> Converted:
+    dtype, transpose = options.dtype, options.transpose != matrix.flipped
+    style: dict[str, Any] = {
+        "unit_scale": True,
+        "leave": False,
+        "delay": 0.5,
+        "disable": not options.progress,
+    }
+    write: Callable[..., Converted]
     with (
         scratch_beside(target) as scratch,
         tqdm(desc="read", unit=" values", **style) as read,
         tqdm(desc="written", unit=" rows", **style) as written,
     ):
+        matrix.pieces = _typed(matrix.pieces, dtype, read, widen=isinstance(matrix, Sparse))
         if isinstance(matrix, Sparse):
-            matrix.entries = _typed(matrix.entries, dtype, read, widen=True)
-            blocks = sorted_blocks(matrix, transpose, scratch, dtype)
+            write, blocks = write_csr, sorted_blocks(matrix, transpose, scratch, dtype)
         else:
-            matrix.tiles = _typed(matrix.tiles, dtype, read, widen=False)
-            blocks = row_blocks(matrix, transpose, scratch)
-        write = write_csr if isinstance(matrix, Sparse) else write_dense
-        narrow = matrix.narrow if dtype is None else None
-        return write(target, _finished(blocks, narrow, written), overwrite=overwrite)
+            write, blocks = write_dense, row_blocks(matrix, transpose, scratch)
+        return write(target, _finished(blocks, narrow, written), overwrite=options.overwrite)
 
 
-def run(
-    source: str | os.PathLike[str],
-    target: str | os.PathLike[str],
-    format: str | None,
-    options: Options,
-    *,
-    transpose: bool,
-    overwrite: bool,
-    progress: bool,
-) -> Converted:
+def run(source: str | os.PathLike[str], target: str | os.PathLike[str], options: Options) -> Converted:
     path, store = local_path(source), local_path(target)
     outer, inner = split_inner(path)
-    format = format or detect(outer, options.encoding)
+    format = options.format or detect(outer, options.encoding)
     options = _checked(options, format)
-    if inner and format not in CONTAINERS:
+    if inner and not TABLE[format].container:
         raise MissingPathError(f"{path} does not exist; check the path")
-    check_target(store, overwrite)
-    read = importlib.import_module(f".formats.{READERS[format]}", __package__).read
+    check_target(store, options.overwrite)
+    read = importlib.import_module(f".formats.{TABLE[format].module}", __package__).read
 
     def attempt(narrow: bool) -> Converted:
-        with read(path, options) as matrix:
+        with ExitStack() as opened:
+            file = Input(path, options, opened)
+            matrix = read(file)
             # Any other input inside the target is a foreign file there, and was refused as one.
             if matrix.folder:
                 with reading(path):
                     check_apart(matrix.folder, store)
-            matrix.narrow = matrix.narrow if narrow else None
-            done = _store(matrix, store, options.dtype, transpose, overwrite, progress)
-        return replace(done, format=format, notes=tuple(matrix.notes))
+            done = _store(matrix, store, options, matrix.narrow if narrow else None)
+        return replace(done, format=format, notes=tuple(file.notes))
 
     try:
         try:
-            return attempt(narrow=True)
+            return attempt(narrow=options.dtype is None)
         except Inexact:  # Rare, so starting again costs less than a pass to look at every value first.
             return attempt(narrow=False)
     except SchattenError:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,19 +18,19 @@ from .files import Lines, compression, quoted
 from .pieces import Entries
 
 
-def parse(lines: list[str], dtype: Any, delimiter: str | None = None) -> np.ndarray:
+def _parse(lines: list[str], dtype: Any, delimiter: str | None) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # There may be only blank lines.
         warnings.simplefilter("error", DeprecationWarning)  # NumPy before 2.3 would truncate 1.5 to 1.
         return np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, ndmin=1)
 
 
-def first_unparsed(lines: list[str], dtype: Any, delimiter: str | None = None) -> int:
+def _first_unparsed(lines: list[str], dtype: Any, delimiter: str | None) -> int:
     low, high = 0, len(lines)
     while high - low > 1:
         middle = (low + high) // 2
         try:
-            parse(lines[low:middle], dtype, delimiter)
+            _parse(lines[low:middle], dtype, delimiter)
             low = middle
         except ValueError:
             high = middle
@@ -49,25 +48,38 @@ def sizes(lines: Lines, names: str) -> list[int]:
     return [int(word) for word in words]
 
 
-@dataclass
 class Block:
-    """Parsed lines, which remember where they came from."""
+    """One record for each text that is not blank. ``numbers`` holds the line of each text.
 
-    source: Lines
-    first: int
-    lines: list[str]
-    records: np.ndarray
+    ``complaint`` is the error for a text that does not parse, with {} in its place.
+    """
+
+    def __init__(
+        self,
+        source: Lines,
+        numbers: Any,
+        texts: list[str],
+        fields: Any,
+        delimiter: str | None,
+        complaint: str,
+    ) -> None:
+        self.source, self.numbers, self.texts = source, numbers, texts
+        try:
+            self.records = _parse(texts, fields, delimiter)
+        except ValueError:
+            at = _first_unparsed(texts, fields, delimiter)
+            raise source.error(numbers[at], complaint.format(quoted(texts[at]))) from None
+        self.names = self.records.dtype.names or ()
 
     def refuse(self, wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
-            at = [at for at, line in enumerate(self.lines) if line.strip()][int(wrong.argmax())]
-            raise self.source.error(self.first + at, f"{quoted(self.lines[at])} {problem}")
+            at = [at for at, text in enumerate(self.texts) if text.strip()][int(wrong.argmax())]
+            raise self.source.error(self.numbers[at], f"{quoted(self.texts[at])} {problem}")
 
     def values(self) -> np.ndarray:
-        names = self.records.dtype.names or ()
-        if "value" in names:
+        if "value" in self.names:
             values = self.records["value"].copy()
-        elif "real" in names:
+        elif "real" in self.names:
             values = self.records["real"].astype(np.complex128)
             values.imag = self.records["imaginary"]
         else:
@@ -77,9 +89,7 @@ class Block:
 
     def entries(self, shape: tuple[int, int]) -> Entries:
         rows = self.records["row"]
-        columns = (
-            self.records["column"] if "column" in (self.records.dtype.names or ()) else np.ones_like(rows)
-        )
+        columns = self.records["column"] if "column" in self.names else np.ones_like(rows)
         self.refuse(
             (rows < 1) | (rows > shape[0]) | (columns < 1) | (columns > shape[1]),
             f"is outside the {shape[0]} × {shape[1]} matrix (indices start at 1); correct it or the header",
@@ -94,24 +104,18 @@ def blocks(lines: Lines, fields: list[tuple[str, Any]], count: int) -> Iterator[
         raise lines.error(
             lines.number, f"{count:,} entries cannot fit in {size:,} bytes; the file is cut short or damaged"
         )
+    expected = ", ".join(f"{name} ({np.dtype(dtype)})" for name, dtype in fields)
+    complaint = f"expected {expected}, found {{}}; correct the line or the header"
     seen = 0
     for first, block in lines.blocks():
         if "%" in "".join(block):
             block = ["" if line.lstrip().startswith("%") else line for line in block]
-        try:
-            records = parse(block, fields)
-        except ValueError:
-            at = first_unparsed(block, fields)
-            expected = ", ".join(f"{name} ({np.dtype(dtype)})" for name, dtype in fields)
-            raise lines.error(
-                first + at, f"expected {expected}, found {quoted(block[at])}; correct the line or the header"
-            ) from None
-        parsed = Block(lines, first, block, records)
+        parsed = Block(lines, range(first, first + len(block)), block, fields, None, complaint)
         parsed.refuse(
-            np.arange(seen, seen + len(records)) >= count,
+            np.arange(seen, seen + len(parsed.records)) >= count,
             f"is beyond the {count:,} entries that the header declares; correct the header",
         )
-        seen += len(records)
+        seen += len(parsed.records)
         yield parsed
     if seen < count:
         raise InputError(

@@ -8,7 +8,6 @@ stretch of each run a bucket needs. So every entry is written once and read abou
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -27,21 +26,23 @@ _BITS = 31  # A key is row << _BITS | column.
 Keyed = tuple[np.ndarray, np.ndarray]
 
 
-@dataclass
 class _Run:
-    offset: int
-    length: int
-    dtype: np.dtype
-    samples: np.ndarray
+    """Sorted keys and their values, written to the end of the scratch file."""
 
-    def between(self, file: BinaryIO, low: int, high: int) -> Keyed:
+    def __init__(self, file: BinaryIO, keys: np.ndarray, values: np.ndarray) -> None:
+        self.file, self.offset, self.length, self.dtype = file, file.tell(), len(keys), values.dtype
+        self.samples = keys[::STRIDE].copy()
+        file.write(keys.data)
+        file.write(values.data)
+
+    def between(self, low: int, high: int) -> Keyed:
         first, last = (int(at) for at in np.searchsorted(self.samples, [low, high]))
         start, stop = max(first - 1, 0) * STRIDE, min(last * STRIDE, self.length)
-        file.seek(self.offset + 8 * start)
-        keys = np.frombuffer(file.read(8 * (stop - start)), np.int64)
+        self.file.seek(self.offset + 8 * start)
+        keys = np.frombuffer(self.file.read(8 * (stop - start)), np.int64)
         first, last = (int(at) for at in np.searchsorted(keys, [low, high]))
-        file.seek(self.offset + 8 * self.length + self.dtype.itemsize * (start + first))
-        values = np.frombuffer(file.read(self.dtype.itemsize * (last - first)), self.dtype)
+        self.file.seek(self.offset + 8 * self.length + self.dtype.itemsize * (start + first))
+        values = np.frombuffer(self.file.read(self.dtype.itemsize * (last - first)), self.dtype)
         return keys[first:last], values
 
 
@@ -70,7 +71,7 @@ def _merged(parts: list[Keyed]) -> Keyed:
 def _batches(matrix: Sparse, transpose: bool) -> Iterator[Keyed]:
     parts: list[Keyed] = []
     held = 0
-    for rows, columns, values in matrix.entries:
+    for rows, columns, values in matrix.pieces:
         if transpose:
             rows, columns = columns, rows
         parts.append((rows.astype(np.int64) << _BITS | columns.astype(np.int64), values))
@@ -82,19 +83,11 @@ def _batches(matrix: Sparse, transpose: bool) -> Iterator[Keyed]:
         yield _merged(parts)
 
 
-def _spill(file: BinaryIO, batch: Keyed) -> _Run:
-    keys, values = batch
-    run = _Run(file.tell(), len(keys), values.dtype, keys[::STRIDE].copy())
-    file.write(keys.data)
-    file.write(values.data)
-    return run
-
-
-def sorted_blocks(matrix: Sparse, transpose: bool, scratch: Path, empty_dtype: Any = None) -> Iterator[Any]:
+def sorted_blocks(matrix: Sparse, transpose: bool, scratch: Path, empty_dtype: Any) -> Iterator[Any]:
     """CSR blocks from top to bottom. ``empty_dtype`` is their type if there is no entry to take it from."""
     with (scratch / "runs").open("w+b") as file:
-        runs = [_spill(file, batch) for batch in _batches(matrix, transpose)]
-        runs = runs or [_spill(file, (np.empty(0, np.int64), np.empty(0, empty_dtype)))]
+        runs = [_Run(file, *batch) for batch in _batches(matrix, transpose)]
+        runs = runs or [_Run(file, np.empty(0, np.int64), np.empty(0, empty_dtype))]
         m, n = matrix.shape[::-1] if transpose else matrix.shape
         entries = sum(run.length for run in runs)
         if m > max(10**8, 1000 * entries):  # Every row costs time and space, even an empty one.
@@ -107,7 +100,7 @@ def sorted_blocks(matrix: Sparse, transpose: bool, scratch: Path, empty_dtype: A
         cuts = (samples[:: RUN // STRIDE] - origin) >> _BITS
         for top, bottom in pairwise(sorted({*range(0, m, BLOCK_ROWS), *cuts.tolist(), m})):
             low, high = (top << _BITS) + origin, (bottom << _BITS) + origin
-            keys, values = _merged([run.between(file, low, high) for run in runs])
+            keys, values = _merged([run.between(low, high) for run in runs])
             keys -= low
             indptr = np.searchsorted(keys, np.arange(bottom - top + 1, dtype=np.int64) << _BITS)
             keys &= MAX_SIDE

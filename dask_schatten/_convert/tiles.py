@@ -11,23 +11,32 @@ from pathlib import Path
 
 import numpy as np
 
-from .pieces import Dense, check_dense_width
+from .._base.errors import TooLargeError
+from .pieces import MAX_DENSE_COLUMNS, Dense
 
 BLOCK_BYTES = 2**25
 
 
+def _check_width(columns: int) -> None:
+    if columns > MAX_DENSE_COLUMNS:
+        raise TooLargeError(
+            f"a dense row of {columns:,} values is beyond the limit of {MAX_DENSE_COLUMNS:,}; "
+            "store the matrix the other way round (add or drop --transpose)"
+        )
+
+
 def row_blocks(matrix: Dense, transpose: bool, scratch: Path) -> Iterator[np.ndarray]:
     if matrix.shape:
-        check_dense_width(matrix.shape[0 if transpose else 1])
+        _check_width(matrix.shape[0 if transpose else 1])
     if matrix.by_rows and not transpose:
-        yield from (tile for _, _, tile in matrix.tiles)
+        yield from (tile for _, _, tile in matrix.pieces)
         return
     with (scratch / "tiles").open("w+b") as file:
         places = array("q")
-        for top, left, tile in matrix.tiles:
+        for top, left, tile in matrix.pieces:
             if transpose:
                 top, left, tile = left, top, tile.T
-            check_dense_width(left + tile.shape[1])
+            _check_width(left + tile.shape[1])
             places.extend((top, top + tile.shape[0], left, left + tile.shape[1], file.tell()))
             file.write(np.ascontiguousarray(tile).data)
             dtype = tile.dtype
@@ -39,9 +48,8 @@ def row_blocks(matrix: Dense, transpose: bool, scratch: Path) -> Iterator[np.nda
         for start in range(0, m, height):
             stop = min(start + height, m)
             block = np.zeros((stop - start, n), dtype)
-            for top, bottom, left, right, offset in index[
-                (index[:, 0] < stop) & (index[:, 1] > start)
-            ].tolist():
+            overlapping = (index[:, 0] < stop) & (index[:, 1] > start)
+            for top, bottom, left, right, offset in index[overlapping].tolist():
                 first, last, row_bytes = max(top, start), min(bottom, stop), (right - left) * dtype.itemsize
                 file.seek(offset + (first - top) * row_bytes)
                 values = np.frombuffer(file.read((last - first) * row_bytes), dtype)

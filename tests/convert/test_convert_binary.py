@@ -41,7 +41,7 @@ def test_npy_of_any_type_and_order(bench, order, saved, stored):
 
 
 def test_rows_over_the_limit_can_be_transposed(bench, monkeypatch):
-    for module in ("formats.npy", "pieces"):
+    for module in ("formats.npy", "tiles"):
         monkeypatch.setattr(f"dask_schatten._convert.{module}.MAX_DENSE_COLUMNS", 8)
     path = bench.file("a.npy", npy_bytes(A.T.copy()))
     assert "--transpose" in bench.refusal(path)

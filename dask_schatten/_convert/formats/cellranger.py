@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ..._base.errors import InputError
-from ..detect import cellranger_files
-from ..files import left_out, listed, open_lines, reading
-from ..pieces import Dense, Options, Sparse
+from ..files import listed, reading
+from ..inputs import Input
+from ..paths import cellranger_files
+from ..pieces import Dense, Sparse
 from . import mtx
 
 
@@ -27,29 +27,27 @@ def _only(folder: Path, *stems: str) -> Path:
     return files[0]
 
 
-def _check_count(path: Path, expected: int, options: Options) -> None:
-    with open_lines(path, options.encoding) as lines:
-        count = sum(bool(line.strip()) for _, block in lines.blocks() for line in block)
+def _check_count(names: Input, expected: int) -> None:
+    count = sum(bool(line.strip()) for _, block in names.lines().blocks() for line in block)
     if count != expected:
         raise InputError(
-            f"{path} lists {count:,} names where the matrix has {expected:,}; "
+            f"{names.path} lists {count:,} names where the matrix has {expected:,}; "
             "use the files of one run, or give the .mtx file itself"
         )
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
+def read(folder: Input) -> Dense | Sparse:
+    path = folder.path
     if not path.is_dir():
         raise InputError(f"{path} is a file; give the Cell Ranger folder that holds matrix.mtx")
     values = _only(path, "matrix.mtx")
-    with mtx.read(values, options) as matrix:
-        assert matrix.shape is not None
-        features, cells = matrix.shape[::-1] if matrix.flipped else matrix.shape
-        names = _only(path, "features.tsv", "genes.tsv"), _only(path, "barcodes.tsv")
-        _check_count(names[0], features, options)
-        _check_count(names[1], cells, options)
-        matrix.flipped = not matrix.flipped
-        matrix.notes.append(f"read as {cells:,} cells × {features:,} features")
-        others = {file.name for file in path.iterdir() if file not in (values, *names)} - {".DS_Store"}
-        matrix.notes += left_out("files", sorted(others))
-        yield matrix
+    matrix = mtx.read(replace(folder, path=values))
+    assert matrix.shape is not None
+    features, cells = matrix.shape[::-1] if matrix.flipped else matrix.shape
+    names = _only(path, "features.tsv", "genes.tsv"), _only(path, "barcodes.tsv")
+    _check_count(replace(folder, path=names[0]), features)
+    _check_count(replace(folder, path=names[1]), cells)
+    folder.notes.append(f"read as {cells:,} cells × {features:,} features")
+    others = {file.name for file in path.iterdir() if file not in (values, *names)} - {".DS_Store"}
+    folder.left_out("files", sorted(others))
+    return replace(matrix, flipped=not matrix.flipped)

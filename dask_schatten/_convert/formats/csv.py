@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 
 from ..._base.errors import InputError
-from ..files import Lines, open_lines, quoted
-from ..pieces import Dense, Options, Tile
+from ..files import Lines, quoted
+from ..inputs import Input, Options
+from ..pieces import Dense, Tile
 from ..table.cells import Numbers
 from ..table.layout import Layout, find_layout
 from ..table.records import Omitted, Record, find_delimiter, named_delimiter, split
@@ -74,30 +73,25 @@ def _parse(source: Lines, batch: list[Record], layout: Layout, numbers: Numbers)
     return numbers.parse(cells, error).reshape(len(batch), -1)
 
 
-def _tiles(
-    source: Lines, records: Iterator[Record], layout: Layout, numbers: Numbers, omitted: Omitted
-) -> Iterator[Tile]:
-    top = 0
-    while batch := _batch(records, 1, BATCH_CELLS):
-        yield top, 0, _parse(source, batch, layout, numbers)
-        top += len(batch)
-        number, last = batch[-1]
-    if layout.columns[0] > 0 and _TOTAL.fullmatch(last[0].strip()):
-        raise source.error(
-            number, f"{quoted(last[0])} looks like a summary row; remove it, or rename it if data"
-        )
-    layout.notes.extend(omitted.notes(layout.width))
+def read(file: Input) -> Dense:
+    source, options, omitted = file.lines(), file.options, Omitted()
+    delimiter, records = _records(source, options, omitted)
+    sample = _batch(records, 5, SAMPLE_ROWS)
+    if not sample:
+        raise InputError(f"{file.path} has no rows; check the file and --skip-rows")
+    layout = find_layout(source, sample, delimiter, options)
+    numbers = Numbers(options.decimal, delimiter, may_round=options.dtype is not None)
 
+    def tiles(body: Iterator[Record]) -> Iterator[Tile]:
+        top = 0
+        while batch := _batch(body, 1, BATCH_CELLS):
+            yield top, 0, _parse(source, batch, layout, numbers)
+            top += len(batch)
+            number, last = batch[-1]
+        if layout.columns[0] > 0 and _TOTAL.fullmatch(last[0].strip()):
+            raise source.error(
+                number, f"{quoted(last[0])} looks like a summary row; remove it, or rename it if data"
+            )
+        file.notes += layout.notes + omitted.notes(layout.width)
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense]:
-    with open_lines(path, options.encoding) as source:
-        omitted = Omitted()
-        delimiter, records = _records(source, options, omitted)
-        sample = _batch(records, 5, SAMPLE_ROWS)
-        if not sample:
-            raise InputError(f"{path} has no rows; check the file and --skip-rows")
-        layout = find_layout(source, sample, delimiter, options)
-        numbers = Numbers(options.decimal, delimiter, may_round=options.dtype is not None)
-        tiles = _tiles(source, chain(sample[layout.start :], records), layout, numbers, omitted)
-        yield Dense(tiles, True, notes=layout.notes)
+    return Dense(tiles(chain(sample[layout.start :], records)), True)

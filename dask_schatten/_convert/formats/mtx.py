@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..files import Lines, open_lines, quoted
-from ..pieces import Dense, Entries, Options, Sparse, Tile, check_shape, tiles_of_stream
+from ..files import Lines, quoted
+from ..inputs import Input
+from ..pieces import Dense, Entries, Sparse, Tile, check_shape, tiles_of_stream
 from ..records import Block, blocks, sizes
 
 _FIELDS: dict[str, list[tuple[str, Any]]] = {
@@ -102,25 +101,23 @@ def _triangle_tiles(body: Iterator[Block], n: int, symmetry: str) -> Iterator[Ti
         yield 0, 0, np.zeros((1, 1))
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
-    with open_lines(path, options.encoding) as lines:
-        kind, layout, field, symmetry = _banner(lines)
-        axes = ["row", "column"] if kind == "matrix" else ["row"]
-        names = [axis + "s" for axis in axes] + ["entries"] * (layout == "coordinate")
-        size = dict(zip(names, sizes(lines, " ".join(names)), strict=True))
-        where = f"{path}, line {lines.number}"
-        m, n = check_shape(where, (size["rows"], size.get("columns", 1)), size.get("entries"))
-        if symmetry != "general" and m != n:
-            raise lines.error(lines.number, f"a {m} × {n} matrix cannot be {symmetry}; repair the header")
-        narrow = None if field in ("real", "double", "complex") else np.float32
-        if layout == "coordinate":
-            body = blocks(lines, [*((axis, np.int64) for axis in axes), *_FIELDS[field]], size["entries"])
-            yield Sparse(_entries(body, (m, n), symmetry), (m, n), narrow=narrow)
-        elif symmetry == "general":
-            values = (block.values() for block in blocks(lines, _FIELDS[field], m * n))
-            yield Dense(tiles_of_stream(values, m), False, (n, m), flipped=True, narrow=narrow)
-        else:
-            body = blocks(lines, _FIELDS[field], n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2)
-            tiles = (tile for tile in _triangle_tiles(body, n, symmetry) if tile[2].size)
-            yield Dense(tiles, False, (n, n), narrow=narrow)
+def read(file: Input) -> Dense | Sparse:
+    lines = file.lines()
+    kind, layout, field, symmetry = _banner(lines)
+    axes = ["row", "column"] if kind == "matrix" else ["row"]
+    names = [axis + "s" for axis in axes] + ["entries"] * (layout == "coordinate")
+    size = dict(zip(names, sizes(lines, " ".join(names)), strict=True))
+    where = f"{file.path}, line {lines.number}"
+    m, n = check_shape(where, (size["rows"], size.get("columns", 1)), size.get("entries"))
+    if symmetry != "general" and m != n:
+        raise lines.error(lines.number, f"a {m} × {n} matrix cannot be {symmetry}; repair the header")
+    narrow = None if field in ("real", "double", "complex") else np.float32
+    if layout == "coordinate":
+        body = blocks(lines, [*((axis, np.int64) for axis in axes), *_FIELDS[field]], size["entries"])
+        return Sparse(_entries(body, (m, n), symmetry), (m, n), narrow=narrow)
+    if symmetry == "general":
+        values = (block.values() for block in blocks(lines, _FIELDS[field], m * n))
+        return Dense(tiles_of_stream(values, m), False, (n, m), flipped=True, narrow=narrow)
+    body = blocks(lines, _FIELDS[field], n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2)
+    tiles = (tile for tile in _triangle_tiles(body, n, symmetry) if tile[2].size)
+    return Dense(tiles, False, (n, n), narrow=narrow)

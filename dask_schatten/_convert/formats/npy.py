@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
 from ..._base.errors import InputError
 from ..files import compression, open_bytes, reading
-from ..pieces import MAX_DENSE_COLUMNS, PIECE, Dense, Options, check_numeric, check_shape, tiles_of_stream
+from ..inputs import Input
+from ..pieces import MAX_DENSE_COLUMNS, PIECE, Dense, check_numeric, check_shape, tiles_of_stream
 
 
 class NpyStream:
@@ -54,7 +52,6 @@ def dense_matrix(array: NpyStream) -> Dense:
     return Dense(tiles_of_stream(values, n), by_rows, (m, n), flipped=array.fortran)
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense]:
-    with open_bytes(path) as stream:
-        yield dense_matrix(NpyStream(path, stream, None if compression(path) else path.stat().st_size))
+def read(file: Input) -> Dense:
+    path, stream = file.path, file.opened.enter_context(open_bytes(file.path))
+    return dense_matrix(NpyStream(path, stream, None if compression(path) else path.stat().st_size))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ..._base.errors import InputError
 from ..compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
-from ..detect import split_inner
-from ..files import checked, left_out, listed, quoted, reading, zip_members
-from ..pieces import PIECE, Dense, Entries, Options, Sparse, check_shape
+from ..files import checked, listed, quoted, reading, zip_members
+from ..inputs import Input
+from ..paths import split_inner
+from ..pieces import PIECE, Dense, Entries, Sparse, check_shape
 from .npy import NpyStream, dense_matrix
 
 
@@ -47,33 +47,30 @@ def _sparse(path: Path, member: Callable[[str], NpyStream]) -> Sparse:
     raise InputError(f"{path} is in SciPy's {quoted(name)} layout; save matrix.tocsr() instead")
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
-    path, inner = split_inner(path)
-    with ExitStack() as stack:
+def read(file: Input) -> Dense | Sparse:
+    path, inner = split_inner(file.path)
+    with reading(path):
+        archive = file.opened.enter_context(zipfile.ZipFile(path))
+    names = [name.removesuffix(".npy") for name in zip_members(archive)]
+    if len(set(names)) < len(names):
+        raise InputError(f"{path} holds two arrays of the same name; save it again")
+    unread = set(names) - {"_is_array"}  # SciPy's own flag.
+
+    def member(name: str) -> NpyStream:
+        unread.discard(name)
+        if name not in names:
+            raise InputError(f"{path} has no array {quoted(name)}; it holds {listed(names)}")
         with reading(path):
-            archive = stack.enter_context(zipfile.ZipFile(path))
-        names = [name.removesuffix(".npy") for name in zip_members(archive)]
-        if len(set(names)) < len(names):
-            raise InputError(f"{path} holds two arrays of the same name; save it again")
-        unread = set(names) - {"_is_array"}  # SciPy's own flag.
+            info = archive.getinfo(name + ".npy")
+            stream = file.opened.enter_context(archive.open(info))
+        return NpyStream(path / name, checked(path, stream), info.file_size)
 
-        def member(name: str) -> NpyStream:
-            unread.discard(name)
-            if name not in names:
-                raise InputError(f"{path} has no array {quoted(name)}; it holds {listed(names)}")
-            with reading(path):
-                info = archive.getinfo(name + ".npy")
-                stream = stack.enter_context(archive.open(info))
-            return NpyStream(path / name, checked(path, stream), info.file_size)
-
-        if not inner and {"format", "shape", "data"} <= set(names):
-            matrix = _sparse(path, member)
-            matrix.notes += left_out("arrays", sorted(unread))
-            yield matrix
-        elif not inner and {"indices", "indptr"} <= set(names):
-            raise InputError(f"{path} does not say if it is CSR or CSC; write it with scipy.sparse.save_npz")
-        elif inner or len(names) == 1:
-            yield dense_matrix(member(inner.removesuffix(".npy") or names[0]))
-        else:
-            raise InputError(f"{path} holds the arrays {listed(names) or '(none)'}; name one as {path}/NAME")
+    if not inner and {"format", "shape", "data"} <= set(names):
+        matrix = _sparse(path, member)
+        file.left_out("arrays", sorted(unread))
+        return matrix
+    if not inner and {"indices", "indptr"} <= set(names):
+        raise InputError(f"{path} does not say if it is CSR or CSC; write it with scipy.sparse.save_npz")
+    if inner or len(names) == 1:
+        return dense_matrix(member(inner.removesuffix(".npy") or names[0]))
+    raise InputError(f"{path} holds the arrays {listed(names) or '(none)'}; name one as {path}/NAME")

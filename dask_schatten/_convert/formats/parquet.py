@@ -3,33 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._base.errors import InputError, require
-from ..detect import parquet_parts
-from ..files import left_out, listed, quoted, reading
-from ..pieces import PIECE, Dense, Options, Tile
+from ..files import listed, quoted, reading
+from ..inputs import Input, Options
+from ..paths import parquet_parts
+from ..pieces import PIECE, Dense, Tile
 from ..precision import Inexact, exactly, rounded
+
+arrow_types = require("pyarrow.types", "tables", "Reading Parquet")
 
 
 def _is_list(kind: Any) -> bool:
-    from pyarrow import types
-
-    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+    return bool(
+        arrow_types.is_list(kind) or arrow_types.is_large_list(kind) or arrow_types.is_fixed_size_list(kind)
+    )
 
 
 def _numpy_type(kind: Any) -> np.dtype | None:
-    from pyarrow import types
-
-    if _is_list(kind) or types.is_dictionary(kind):
+    if _is_list(kind) or arrow_types.is_dictionary(kind):
         return None if _is_list(kind.value_type) else _numpy_type(kind.value_type)
-    if types.is_decimal(kind):
+    if arrow_types.is_decimal(kind):
         return np.dtype(np.float64)
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
+    if arrow_types.is_integer(kind) or arrow_types.is_floating(kind) or arrow_types.is_boolean(kind):
         return np.dtype({"halffloat": "float16", "float": "float32"}.get(str(kind), str(kind)))
     return None
 
@@ -49,10 +50,8 @@ def _matrix_columns(path: Path, schema: Any, options: Options) -> dict[str, np.d
 
 def _values(where: str, column: Any, top: int) -> np.ndarray:
     """One column of a batch as a 2-D array."""
-    from pyarrow import types
-
     rows, width = len(column), 1
-    if types.is_dictionary(column.type):
+    if arrow_types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if _is_list(column.type) and not column.null_count:
         lengths = column.value_lengths().to_numpy()
@@ -62,7 +61,7 @@ def _values(where: str, column: Any, top: int) -> np.ndarray:
     if column.null_count:
         row = top + int(column.is_null().to_numpy(zero_copy_only=False).argmax()) // width
         raise InputError(f"{where} has no value in row {row} (counted from 0); fill it in or drop the row")
-    if types.is_decimal(column.type):  # Arrow's direct cast does not always give the nearest double.
+    if arrow_types.is_decimal(column.type):  # Arrow's direct cast does not always give the nearest double.
         column = column.cast("string").cast("float64")
     return np.asarray(column.to_numpy(zero_copy_only=False)).reshape(rows, width)
 
@@ -78,8 +77,8 @@ def _batches(parquet: Any, part: Path, types: dict[str, np.dtype], options: Opti
             yield from file.iter_batches(height, [number], list(types), use_threads=False)
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense]:
+def read(source: Input) -> Dense:
+    path, options = source.path, source.options
     parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
     with reading(path):
         parts, others = parquet_parts(path) if path.is_dir() else ([path], [])
@@ -119,9 +118,11 @@ def read(path: Path, options: Options) -> Iterator[Dense]:
 
     folders = (name for part in parts for name in part.relative_to(path).parts[:-1])
     keys = dict.fromkeys(name.partition("=")[0] for name in folders if "=" in name)
-    notes = left_out("columns", [name for name in names if name not in types])
-    notes += left_out("partition keys", list(keys)) + left_out("hidden or non-Parquet files", others)
+    source.left_out("columns", [name for name in names if name not in types])
+    source.left_out("partition keys", list(keys))
+    source.left_out("hidden or non-Parquet files", others)
     with suppress(OSError, ValueError):  # The summary is optional, and may be stale.
         promised, found = parquet.read_metadata(path / "_metadata").num_rows, sum(rows.values())
-        notes += [f"_metadata lists {promised:,} rows, and the parts hold {found:,}"] * (promised > found)
-    yield Dense(tiles(), True, notes=notes)
+        if promised > found:
+            source.notes.append(f"_metadata lists {promised:,} rows, and the parts hold {found:,}")
+    return Dense(tiles(), True)

@@ -6,7 +6,7 @@ import math
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +17,12 @@ from ..._sources.formats.packing import Packing
 from ..._sources.formats.stored import ChunkedVector
 from ..._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
 from ..._storage.location import Location
-from ..._storage.nodes import MARK, open_node
+from ..._storage.nodes import MARK, strictly
 from ..compressed_rows import compressed_matrix
-from ..detect import ZARR_FILES, split_inner
-from ..files import compression, left_out, listed, reading, zip_members
-from ..pieces import PIECE, Dense, Options, Sparse, Tile, check_numeric, check_shape
+from ..files import compression, listed, reading, zip_members
+from ..inputs import Input
+from ..paths import ZARR_FILES, split_inner
+from ..pieces import PIECE, Dense, Sparse, Tile, check_numeric, check_shape
 
 TILE_BYTES = 2**25
 TILE_CHUNKS = 2**12
@@ -42,7 +43,8 @@ class _Vector:
         return self._values.read(self._done - count, self._done)
 
 
-def _locate(path: Path, notes: list[str]) -> Location:
+def _locate(file: Input) -> Location:
+    path = file.path
     outer, inner = split_inner(path.absolute())
     if outer.is_dir() or compression(outer) != "zip":
         return Location(str(outer), member=inner)
@@ -53,7 +55,7 @@ def _locate(path: Path, notes: list[str]) -> Location:
         inner, others = top, [name for name in names if not name.startswith(f"{top}/")]
         if rivals := sorted(node for node in nodes if not f"{node}/".startswith(f"{top}/")):
             raise InputError(f"{path} holds the stores {listed([top, rivals[0]])}; name one as {path}/NAME")
-        notes += left_out("files", others)
+        file.left_out("files", others)
     return _Zip(str(outer), member=inner)
 
 
@@ -104,7 +106,7 @@ def _dense(path: Path, node: Node, ours: bool) -> Dense:
     m, n = check_shape(path, node.raw.shape)
     _check_size(node, ours)
     node.stored(ours)  # This loads or names the codecs. Its reader gives whole rows, and tiles are narrower.
-    array = open_node(node.location, strict=True) if ours else node.raw
+    array = strictly(node.raw, str(Location(node.location.url))) if ours else node.raw
     # The attributes that give packed values their meaning are not copied, so they are applied.
     packing = Packing.of(array, path)
     height, width = array.chunks or (1, min(n, PIECE))
@@ -136,16 +138,13 @@ def _sparse(path: Path, group: Node, ours: bool, stack: ExitStack) -> Sparse:
     return compressed_matrix(path, tuple(shape), sparse_layout(group.attrs) == "csc", *vectors)
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Dense | Sparse]:
-    with ExitStack() as stack:
-        notes: list[str] = []
-        with reading(path):
-            node = _find(path, stack.enter_context(open_tree(_locate(path, notes))), notes)
-            folder = Path(os.path.realpath(node.location.path)) if path.is_dir() else None
-            ours = not node.hdf5 and _is_ours(node.location)
-            ours = ours or (folder is not None and _is_ours(Location(str(folder))))  # It may be a link.
-            matrix = _dense(path, node, ours) if node.is_array else _sparse(path, node, ours, stack)
-        matrix.folder = folder
-        matrix.notes += notes
-        yield matrix
+def read(file: Input) -> Dense | Sparse:
+    path = file.path
+    with reading(path):
+        node = _find(path, file.opened.enter_context(open_tree(_locate(file))), file.notes)
+        folder = Path(os.path.realpath(node.location.path)) if path.is_dir() else None
+        ours = not node.hdf5 and _is_ours(node.location)
+        ours = ours or (folder is not None and _is_ours(Location(str(folder))))  # It may be a link.
+        matrix = _dense(path, node, ours) if node.is_array else _sparse(path, node, ours, file.opened)
+    matrix.folder = folder
+    return matrix

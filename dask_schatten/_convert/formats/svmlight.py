@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
-from ..._base.errors import InputError
-from ..files import Lines, Skipped, open_lines, quoted
-from ..pieces import MAX_SIDE, Entries, Options, Sparse, check_shape
-from ..records import first_unparsed, parse
+from ..files import Lines, Skipped, quoted
+from ..inputs import Input
+from ..pieces import MAX_SIDE, Entries, Sparse, check_shape
+from ..records import Block
 
 _PAIR = [("index", np.int64), ("value", np.float64)]
 _NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)"
@@ -39,31 +37,17 @@ def _parse_block(lines: Lines, first: int, block: list[str], skipped: Skipped) -
         numbers.append(number)
         lengths.append(len(words))
     rows = np.repeat(np.arange(len(lengths)), lengths)
-
-    def error(at: int, problem: str) -> InputError:
-        return lines.error(numbers[rows[at]], f"{quoted(pairs[at])} {problem}")
-
-    try:
-        parsed = parse(pairs, _PAIR, ":")
-    except ValueError:
-        raise error(first_unparsed(pairs, _PAIR, ":"), "is not index:value; correct the line") from None
-    columns, values = parsed["index"], parsed["value"].copy()
+    complaint = "{} is not index:value; correct the line"
+    parsed = Block(lines, np.repeat(numbers, lengths), pairs, _PAIR, ":", complaint)
+    columns = parsed.records["index"]
+    outside = (columns < 0) | (columns > MAX_SIDE)
+    parsed.refuse(outside, f"has an index outside 0 to {MAX_SIDE:,}; renumber the features")
     unsorted = (np.diff(columns, prepend=-1) <= 0) & (np.diff(rows, prepend=-1) == 0)
-    for wrong, problem in (
-        (
-            (columns < 0) | (columns > MAX_SIDE),
-            f"has an index outside 0 to {MAX_SIDE:,}; renumber the features",
-        ),
-        (unsorted, "is out of order; the indices of a line must increase, so sort them"),
-        (~np.isfinite(values), "has a value that is not finite in float64; correct or rescale it"),
-    ):
-        if wrong.any():
-            raise error(int(wrong.argmax()), problem)
-    return len(lengths), (rows, columns, values)
+    parsed.refuse(unsorted, "is out of order; the indices of a line must increase, so sort them")
+    return len(lengths), (rows, columns, parsed.values())
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Sparse]:
+def read(file: Input) -> Sparse:
     def entries(lines: Lines) -> Iterator[Entries]:
         m, lowest, highest = 0, 1, 0
         skipped = Skipped("blank or commented-out row")
@@ -73,11 +57,10 @@ def read(path: Path, options: Options) -> Iterator[Sparse]:
             m += height
             lowest, highest = int(columns.min(initial=lowest)), int(columns.max(initial=highest))
         # The file states neither its width nor its first index. This is scikit-learn's rule.
-        matrix.shape = check_shape(path, (m, highest + 1 - lowest), 0)
+        matrix.shape = check_shape(file.path, (m, highest + 1 - lowest), 0)
         matrix.first_column = lowest
-        matrix.notes.append(f"left out the labels and any qid; feature indices start at {lowest}")
-        matrix.notes += skipped.notes()
+        file.notes.append(f"left out the labels and any qid; feature indices start at {lowest}")
+        file.notes += skipped.notes()
 
-    with open_lines(path, options.encoding) as lines:
-        matrix = Sparse(entries(lines), (0, 0))
-        yield matrix
+    matrix = Sparse(entries(file.lines()), (0, 0))
+    return matrix

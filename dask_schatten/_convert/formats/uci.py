@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-
 import numpy as np
 
-from ..files import open_lines
-from ..pieces import Options, Sparse, check_shape
+from ..inputs import Input
+from ..pieces import Sparse, check_shape
 from ..records import blocks, sizes
 
 
-@contextmanager
-def read(path: Path, options: Options) -> Iterator[Sparse]:
-    with open_lines(path, options.encoding) as lines:
-        m, n, count = (sizes(lines, name)[0] for name in ("documents", "words", "entries"))
-        shape = check_shape(path, (m, n), count)
-        body = blocks(lines, [("row", np.int64), ("column", np.int64), ("value", np.int64)], count)
-        yield Sparse((block.entries(shape) for block in body), shape, narrow=np.float32)
+def read(file: Input) -> Sparse:
+    lines = file.lines()
+    m, n, count = (sizes(lines, name)[0] for name in ("documents", "words", "entries"))
+    shape = check_shape(file.path, (m, n), count)
+    body = blocks(lines, [("row", np.int64), ("column", np.int64), ("value", np.int64)], count)
+    return Sparse((block.entries(shape) for block in body), shape, narrow=np.float32)

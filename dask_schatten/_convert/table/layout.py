@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from ..._base.errors import InputError
 from ..files import Lines, listed, quoted
-from ..pieces import Options
+from ..inputs import Options
 from .cells import is_dressed_number, is_missing, is_number, is_word, only_numbers
 from .records import BLANKS, Record, usual_width
 
@@ -39,9 +39,8 @@ def _steps(cells: list[str]) -> set[int] | None:
     return {int(after) - int(before) for before, after in pairwise(cells)}
 
 
-def _find_header(records: list[Record], numeric: list[int], width: int) -> tuple[int, list[str]]:
+def _find_header(rows: list[list[str]], numeric: list[int], width: int) -> tuple[int, list[str]]:
     """Where the numbers start, and the header above them, if any."""
-    rows = [cells for _, cells in records]
     full = next((at for at, row in enumerate(rows) if all(is_number(_cell(row, c)) for c in numeric)), 0)
     headers: list[int] = []
     for at in range(full):
@@ -89,7 +88,7 @@ def _top(
     source: Lines, records: list[Record], numeric: list[int], width: int, delimiter: str
 ) -> tuple[int, list[str]]:
     rows = [cells for _, cells in records]
-    start, header = _find_header(records, numeric, width)
+    start, header = _find_header(rows, numeric, width)
     for number, cells in records[:start]:
         if only_numbers(line := " ".join(cells)):
             raise source.error(
@@ -97,13 +96,8 @@ def _top(
                 f"{quoted(line)} does not fit the rows below; correct it, check --delimiter, "
                 f"or pass --skip-rows {records[start - 1][0]} if it is a title",
             )
-    pairs = delimiter == "," and width == 2
-    if (
-        start
-        and not header
-        and pairs
-        and all(re.fullmatch(r"[+-]?\d+(,\d+)?", ",".join(r)) for r in rows[start:])
-    ):
+    pairs = start and not header and delimiter == "," and width == 2
+    if pairs and all(re.fullmatch(r"[+-]?\d+(,\d+)?", ",".join(row)) for row in rows[start:]):
         raise source.error(
             records[start][0],
             f"{quoted(','.join(rows[start]))} under one name may be one number or two; pass --delimiter ';' "
@@ -193,7 +187,6 @@ def find_layout(source: Lines, records: list[Record], delimiter: str, options: O
     notes = [f"left out the title or header, down to line {records[start - 1][0]}"] if start else []
     for kind, group in (("label", labels), ("empty", empty)):
         if group:
-            shown = [f"{c + 1} ({quoted(names[c])})" if names[c].strip() else str(c + 1) for c in group[:8]]
-            more = f" and {len(group) - 8:,} more" if len(group) > 8 else ""
-            notes.append(f"left out {kind} column{'s' * (len(group) > 1)} {', '.join(shown)}{more}")
+            shown = [f"{c + 1} ({quoted(names[c])})" if names[c].strip() else str(c + 1) for c in group]
+            notes.append(f"left out {kind} column{'s' * (len(group) > 1)} {listed(shown, str)}")
     return Layout(start, width, columns, empty, notes)
