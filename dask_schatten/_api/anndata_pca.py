@@ -69,10 +69,8 @@ def anndata_pca(
     result = low_rank(matrix, n_comps, center=zero_center, exact_y=True, **options)
     scores = result.Y.compute(scheduler=client or "threads")
     if zero_center:
-        variance, ratio = (
-            result.singular_values.astype(np.float64) ** 2 / max(1, m - 1),
-            result.variance_ratio,
-        )
+        variance = result.singular_values.astype(np.float64) ** 2 / max(1, m - 1)
+        ratio = result.variance_ratio
     else:  # scikit-learn's TruncatedSVD, which scanpy calls, still measures variance about the mean
         variance = scores.var(axis=0, dtype=np.float64)
         ratio = variance * m / (centred_norm(matrix, result.scale is not None, client) ** 2 or 1.0)

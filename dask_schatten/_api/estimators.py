@@ -55,9 +55,8 @@ def _row_index(X: Any, like: Labels | None) -> Any:
         return None
     if is_instance(X, "xarray", "DataArray") or is_instance(X, "xarray", "Dataset"):
         return X.get_index(labels.row_dim)
-    return pd.Index(
-        np.asarray(rows.variable() if "units" in rows.attrs else rows.array()), name=labels.row_dim
-    )
+    values = rows.variable() if "units" in rows.attrs else rows.array()
+    return pd.Index(np.asarray(values), name=labels.row_dim)
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -76,6 +75,10 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _describe(self, source: Source, result: Result, spread: np.ndarray) -> None:
         """Set the variances. `spread` is each score column's norm about its mean."""
         raise NotImplementedError
+
+    def _explain(self, norms: np.ndarray, total: float, freedom: int) -> None:
+        self.explained_variance_ = (norms**2 / freedom).astype(self.components_.dtype)
+        self.explained_variance_ratio_ = ((norms / (total or np.inf)) ** 2).astype(self.components_.dtype)
 
     def _divisors(self) -> np.ndarray:
         return np.ones_like(self.singular_values_)
@@ -122,9 +125,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _indexed(self, scores: Any, X: Any) -> Any:
         """For pandas output, scikit-learn takes an index only from pandas input, but keeps one that we give."""
-        output = getattr(self, "_sklearn_output_config", {}).get(
-            "transform", get_config()["transform_output"]
-        )
+        own = getattr(self, "_sklearn_output_config", {})
+        output = own.get("transform", get_config()["transform_output"])
         if output != "pandas" or not _read_by_us(X):
             return scores
         import pandas as pd
@@ -248,8 +250,7 @@ class SchattenSVD(_Decomposition):
         # TruncatedSVD measures variance about the mean although it does not centre, which takes a pass.
         total = centred_norm(source, False, None)
         self.n_passes_ += 1
-        self.explained_variance_ = (spread**2 / source.shape[0]).astype(source.dtype)
-        self.explained_variance_ratio_ = ((spread / (total or np.inf)) ** 2).astype(source.dtype)
+        self._explain(spread, total, source.shape[0])
 
 
 class SchattenPCA(_Decomposition):
@@ -301,11 +302,9 @@ class SchattenPCA(_Decomposition):
         self.n_samples_, self.mean_ = source.shape[0], result.mean.astype(source.dtype)
         freedom, others = max(1, self.n_samples_ - 1), min(source.narrowed().shape) - result.k
         values, total = self.singular_values_.astype(np.float64), result.frobenius_norm
-        self.explained_variance_ = (values**2 / freedom).astype(source.dtype)
-        self.explained_variance_ratio_ = ((values / (total or np.inf)) ** 2).astype(source.dtype)
-        self.noise_variance_ = (
-            max(0.0, total**2 - float(values @ values)) / freedom / others if others else 0.0
-        )
+        self._explain(values, total, freedom)
+        unexplained = max(0.0, total**2 - float(values @ values))
+        self.noise_variance_ = unexplained / freedom / others if others else 0.0
 
     def _divisors(self) -> np.ndarray:
         if not self.whiten:
