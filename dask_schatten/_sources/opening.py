@@ -22,8 +22,8 @@ from .labels import Labels
 from .recipe import Recipe
 from .request import Earlier as Earlier
 from .request import Opened, Request
-from .steps.selection import aligned, reopened, select
-from .steps.selection import named_entries as named_entries
+from .selection import aligned, reopened, select
+from .selection import named_entries as named_entries
 
 
 @dataclass(frozen=True)

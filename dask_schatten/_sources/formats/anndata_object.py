@@ -12,7 +12,7 @@ from ..._base.errors import InputError
 from ..labels import Coordinate, Labels
 from ..recipe import Recipe
 from ..request import Opened, Request
-from .anndata_store import no_such_annotation, no_such_matrix, two_raws
+from .anndata import no_such_annotation, no_such_matrix, two_raws
 
 _NAME = "the AnnData"
 

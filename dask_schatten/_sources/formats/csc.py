@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ..._kernels.blocks import Block, SparseBlock, sparse_block
 from ..._storage.location import Location
 from ..base import Cuts, Mapper, ReadBudget, Reader, Source, sparse_slab_bytes, weighted_bounds
-from .csr import Compressed, CsrReader, CsrSource
+from .compressed import Compressed, CsrReader, CsrSource
 from .stored import stored_digest
 
 _BINS = 2**16

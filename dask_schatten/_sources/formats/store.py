@@ -21,10 +21,10 @@ from ..._storage.retry import with_retries
 from ..base import Source
 from ..labels import Coordinate, simple_attributes, time_attributes
 from ..request import Opened, Request, listed
-from .anndata_store import is_anndata, labelled, open_anndata_store
+from .anndata import is_anndata, labelled, open_anndata_store
 from .arrays import axis_labels
+from .compressed import Compressed, CsrSource
 from .csc import CscSource
-from .csr import Compressed, CsrSource
 from .dense import DenseSource
 from .hdf5 import is_hdf5
 from .packing import PACKING_ATTRIBUTES, Packing

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock
 from ..base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
-from .wrapped import Wrapped, partly_missing, present
+from .step import Wrapped, partly_missing, present
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import EntryError, InputError
-from ..base import Source, check_room, is_instance
-from ..formats.array_like import as_array
-from ..labels import Coordinate, Labels, find, plain, positions
-from ..recipe import Recipe
-from ..request import Earlier, Opened
-from .columns import Masked, first_row, picked
+from .._base.errors import EntryError, InputError
+from .base import Source, check_room, is_instance
+from .formats.array_like import as_array
+from .labels import Coordinate, Labels, find, plain, positions
+from .recipe import Recipe
+from .request import Earlier, Opened
+from .steps.pick import Masked, first_row, picked
 
 _COLUMN_BYTES = 32  # of the masks and indices that choosing takes
 
@@ -187,7 +187,7 @@ def _annotation(name: str, opened: Opened) -> Any:
 def _labels_of_mask(mask: Any) -> Labels | None:
     """A mask with labels of its own is matched by them, as its order may differ."""
     if is_instance(mask, "xarray", "DataArray"):
-        from ..formats.xarray_object import coordinates_of
+        from .formats.xarray_object import coordinates_of
 
         return Labels("", tuple(map(str, mask.dims)), mask.shape, coordinates_of(mask, ""))
     if is_instance(mask, "pandas", "Series") and not is_instance(mask.index, "pandas", "RangeIndex"):

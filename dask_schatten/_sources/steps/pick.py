@@ -14,7 +14,7 @@ from dask.task_spec import Task
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock, checked_squared_norm
 from ..base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
 from .rows import ChosenRows
-from .wrapped import Wrapped, partly_missing, present
+from .step import Wrapped, partly_missing, present
 
 
 class _Remapped(Wrapped):
