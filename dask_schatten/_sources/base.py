@@ -13,7 +13,7 @@ import psutil
 
 from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import working_dtype
-from .._kernels.blocks import Block
+from .._kernels.blocks import Block, DenseBlock, SparseBlock
 from .._storage.location import Location
 from .recipe import Recipe
 
@@ -35,6 +35,13 @@ class ReadBudget:
     row_overhead: int  # bytes that a task makes for each row that it reads
     threads: int
 
+    @property
+    def sparse_slab_bytes(self) -> int:
+        return min(SPARSE_SLAB_BYTES, self.slab_limit)
+
+    def dense_slab_rows(self, row_bytes: int) -> int:
+        return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, self.slab_limit // row_bytes))
+
 
 @dataclass(frozen=True)
 class Cuts:
@@ -42,15 +49,18 @@ class Cuts:
     weights: np.ndarray  # bytes in each piece, row overhead included
 
 
-class Reader(ABC):
-    """Lives for one task."""
+class Reader:
+    """Lives for one task, at whose end it closes what it `holds`.
 
-    @abstractmethod
-    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
-        """Rows start to stop, in order. With `reuse`, each block may overwrite the one before."""
+    `blocks(start, stop, reuse)` gives those rows in order. With `reuse`, each block may overwrite the one before.
+    """
 
-    def close(self) -> None:  # noqa: B027  (most readers hold nothing)
-        pass
+    def __init__(self, blocks: Callable[..., Iterator[Block]], *holds: Any) -> None:
+        self.blocks, self._holds = blocks, holds
+
+    def close(self) -> None:
+        for held in self._holds:
+            held.close()
 
 
 class Source(ABC):
@@ -66,11 +76,11 @@ class Source(ABC):
     kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
     zero_is_missing = False  # whether its fill value is 0, which is seldom meant
 
-    def __init__(self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool, nnz: int | None) -> None:
+    def __init__(
+        self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool = False, nnz: int | None = None
+    ) -> None:
         if len(shape) != 2:
-            raise InputError(
-                f"{name} has shape {tuple(shape)}, which is not 2-D; reshape it to rows × columns"
-            )
+            raise not_a_matrix(name, shape)
         if 0 in shape:
             raise InputError(f"{name} is empty, with shape {tuple(shape)}; give at least one row and column")
         if shape[1] >= 2**31:
@@ -94,6 +104,11 @@ class Source(ABC):
     def nbytes(self) -> int:
         """The size of its blocks in memory."""
         return self.entries * self.dtype.itemsize + (4 * self.entries + 8 * self.shape[0]) * self.sparse
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of an average row."""
+        return max(1, self.nbytes // self.shape[0])
 
     @property
     def precision(self) -> float:
@@ -147,9 +162,13 @@ class Source(ABC):
     def fingerprint(self) -> str:
         """Changes when the data does."""
 
-    @abstractmethod
     def transposed(self) -> Source:
-        """Aᵀ, without conjugation."""
+        """Aᵀ, without conjugation. Every input has one."""
+        raise TypeError(f"{type(self).__name__} cannot be transposed")
+
+
+def not_a_matrix(name: object, shape: Sequence[int]) -> InputError:
+    return InputError(f"{name} has shape {tuple(shape)}, which is not 2-D; reshape it to rows × columns")
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -168,12 +187,12 @@ def check_room(nbytes: int, what: str) -> None:
         raise TooLargeError(f"{what} would not fit in this process's memory; check the declared shape")
 
 
-def dense_slab_rows(row_bytes: int, budget: ReadBudget) -> int:
-    return max(1, DENSE_SLAB_BYTES // row_bytes, min(_DENSE_SLAB_ROWS, budget.slab_limit // row_bytes))
-
-
-def sparse_slab_bytes(budget: ReadBudget) -> int:
-    return min(SPARSE_SLAB_BYTES, budget.slab_limit)
+def block_of(start: int, rows: Any) -> Block:
+    """A NumPy array or a CSR matrix that was made out of other blocks, and so needs no checks."""
+    if isinstance(rows, np.ndarray):
+        return DenseBlock(start, rows)
+    indices, indptr = rows.indices.astype(np.int32, copy=False), rows.indptr.astype(np.int64)
+    return SparseBlock(start, rows.data, indices, indptr, rows.shape[1])
 
 
 def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:
@@ -182,19 +201,14 @@ def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:
     return Cuts(bounds, np.diff(bounds) * row_weight)
 
 
-def weighted_bounds(cumulative: np.ndarray, most: int) -> np.ndarray:
-    """Positions, from 0 to the last, that cut a rising total into equal parts of about `most` or less."""
-    parts = -(-int(cumulative[-1] - cumulative[0]) // most)
-    if parts <= 1 < len(cumulative):
-        return np.array([0, len(cumulative) - 1])
-    inner = np.searchsorted(cumulative, np.linspace(cumulative[0], cumulative[-1], parts + 1)[1:-1])
-    return np.unique(np.concatenate([[0], inner, [len(cumulative) - 1]]))
-
-
-def largest(counts: np.ndarray, how_many: int) -> np.ndarray:
-    return np.sort(counts)[::-1][:how_many]
-
-
-def row_weights(indptr: np.ndarray, entry_bytes: int, row_bytes: int) -> np.ndarray:
-    """The running total of bytes over CSR rows."""
-    return indptr.astype(np.int64) * entry_bytes + np.arange(len(indptr)) * (8 + row_bytes)
+def sparse_cuts(
+    indptr: np.ndarray, dtype: np.dtype, row_overhead: int, most: int, rows: np.ndarray | None = None
+) -> Cuts:
+    """CSR rows in equal parts of about `most` bytes or less. `indptr` may be known only at some `rows`."""
+    rows = np.arange(len(indptr)) if rows is None else rows
+    total = indptr.astype(np.int64) * (dtype.itemsize + 4) + rows * (8 + row_overhead)
+    parts = -(-int(total[-1] - total[0]) // most)
+    chosen = np.array([0, len(total) - 1] if len(total) > 1 else [0])
+    if parts > 1:
+        chosen = np.union1d(chosen, np.searchsorted(total, np.linspace(total[0], total[-1], parts + 1)[1:-1]))
+    return Cuts(rows[chosen], np.diff(total[chosen]))

@@ -1,22 +1,20 @@
-"""Input formats, one file each. A source knows how to give row blocks, not what is done with them."""
+"""The way in: from whatever the caller gives to a source."""
 
 from __future__ import annotations
 
+import importlib
 import json
 import math
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
 from .._storage.location import Location
 from .base import Source
 from .base import is_instance as is_instance
 from .formats.array_like import as_array, with_packing
-from .formats.arrays import open_array
 from .formats.memory import as_csr, is_sparse
 from .labels import Labels
 from .recipe import Recipe
@@ -24,6 +22,29 @@ from .request import Earlier as Earlier
 from .request import Opened, Request
 from .selection import aligned, reopened, select
 from .selection import named_entries as named_entries
+
+# A type, and the function in `formats` that opens it. The first match counts; anything else is taken as array-like.
+# Both are named, not imported, so that a library is loaded only once one of its objects is seen.
+_FORMATS = {
+    "builtins.str": "store.open_path",
+    "os.PathLike": "store.open_path",
+    "numpy.ma.MaskedArray": "arrays.open_array",
+    "scipy.sparse.sparray": "arrays.open_array",
+    "scipy.sparse.spmatrix": "arrays.open_array",
+    "sparse.SparseArray": "arrays.open_array",
+    "dask.array.Array": "arrays.open_array",
+    "zarr.Array": "handles.open_zarr_object",
+    "zarr.Group": "handles.open_zarr_object",
+    "h5py.Dataset": "handles.open_hdf5_object",
+    "h5py.Group": "handles.open_hdf5_object",
+    "anndata.abc.CSRDataset": "handles.open_backed",
+    "anndata.abc.CSCDataset": "handles.open_backed",
+    "anndata.AnnData": "anndata.open_anndata",
+    "xarray.DataArray": "xarray_object.open_data_array",
+    "xarray.Dataset": "xarray_object.open_dataset",
+    "pandas.DataFrame": "dataframes.open_pandas",
+    "dask.dataframe.DataFrame": "dataframes.open_dask_frame",
+}
 
 
 @dataclass(frozen=True)
@@ -40,9 +61,9 @@ def open_source(
 ) -> Source:
     """Any input as a matrix of its full width, with zeros in the columns that the recipe leaves out."""
     recipe = recipe or Recipe()
-    opened = open_input(A, Request(recipe, storage_options))
+    opened = _open(A, Request(recipe, _open, storage_options))
     if isinstance(A, Source):
-        if recipe.columns is None and not recipe.drop_missing:
+        if not recipe.chooses_columns:
             return A
         recipe = replace(recipe, strict=A.recipe.strict)
     return select(opened, recipe)
@@ -63,61 +84,29 @@ def open_like(
     if isinstance(A, Source):
         source = open_source(A, storage_options, recipe)
         return aligned(source, source.recipe, earlier)
-    opened = open_input(A, Request(recipe, storage_options, earlier))
-    chooses = recipe.columns is not None or recipe.drop_missing
-    return aligned(select(opened, recipe) if chooses else opened, recipe, earlier)
+    opened = _open(A, Request(recipe, _open, storage_options, earlier))
+    return aligned(select(opened, recipe) if recipe.chooses_columns else opened, recipe, earlier)
 
 
 def labels_of(A: Any, like: Labels | None) -> Labels | None:
     """Those that `open_like` would find, after a matrix with the labels `like`."""
     earlier = Earlier(None, like, math.prod(like.column_shape)) if like else None
-    return open_input(A, Request(Recipe(), earlier=earlier)).labels
+    return _open(A, Request(Recipe(), _open, earlier=earlier)).labels
 
 
-def open_input(A: Any, request: Request) -> Opened:
-    """Each library's module is imported only once one of its objects is seen."""
+def _open(A: Any, request: Request) -> Opened:
     if isinstance(A, Source):
         request.no_layer(A.name)
         request.no_sample_dim(A.name)
         return reopened(A)
     if isinstance(A, Converted):
-        opened = open_input(A.path, request)
-        source = opened.holding(None)[0]
+        opened = _open(A.path, request)
+        source = opened.whole()
         source.name, source.origin = A.name, A.fingerprint + json.dumps(request.recipe.sample_dim)
         return opened
-    if isinstance(A, str | os.PathLike):
-        from .formats.store import open_store
-
-        return open_store(Location.of(A, request.storage_options), request)
-    if is_sparse(A) or isinstance(A, np.ma.MaskedArray) or is_instance(A, "dask.array", "Array"):
-        return open_array(A, request)
-    if is_instance(A, "zarr", "Array") or is_instance(A, "zarr", "Group"):
-        from .formats.handles import open_zarr_object
-
-        return open_zarr_object(A, request)
-    if is_instance(A, "h5py", "Dataset") or is_instance(A, "h5py", "Group"):
-        from .formats.handles import hdf5_location
-        from .formats.store import open_store
-
-        return open_store(hdf5_location(A), request)
-    if is_instance(A, "anndata.abc", "CSRDataset") or is_instance(A, "anndata.abc", "CSCDataset"):
-        return open_input(A.group, request)
-    if is_instance(A, "anndata", "AnnData"):
-        from .formats.anndata_object import open_anndata
-
-        return open_anndata(A, request, open_input)
-    if is_instance(A, "xarray", "DataArray") or is_instance(A, "xarray", "Dataset"):
-        from .formats.xarray_object import open_data_array, open_dataset
-
-        return (open_dataset if is_instance(A, "xarray", "Dataset") else open_data_array)(A, request)
-    if is_instance(A, "pandas", "DataFrame") or is_instance(A, "dask.dataframe", "DataFrame"):
-        from .formats.dataframes import open_dask_frame, open_pandas
-
-        return (open_pandas if is_instance(A, "pandas", "DataFrame") else open_dask_frame)(A, request)
-    array, packing = with_packing(A)
-    if array.ndim == 0 and array.dtype == object:
-        raise InputError(f"cannot read a matrix from {type(A).__name__}; give a path, a URL or a 2-D array")
-    return open_array(array, request, packing, getattr(A, "dimensions", None))
+    found = (opener for kind, opener in _FORMATS.items() if is_instance(A, *kind.rsplit(".", 1)))
+    module, function = next(found, "arrays.open_array_like").split(".")
+    return getattr(importlib.import_module(f".formats.{module}", __package__), function)(A, request)
 
 
 def read_whole(value: Any) -> np.ndarray:

@@ -38,6 +38,10 @@ class Recipe:
                 raise InputError(f"{name} is {value!r}; give True or False")
             object.__setattr__(self, name, bool(value))
 
+    @property
+    def chooses_columns(self) -> bool:
+        return self.columns is not None or self.drop_missing
+
     def to_json(self) -> dict[str, Any]:
         """All but the columns, which a result keeps as a mask."""
         return {name: value for name, value in vars(self).items() if name != "columns"}

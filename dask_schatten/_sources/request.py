@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .base import Source
+from .base import Source, not_a_matrix
 from .labels import Labels
 from .recipe import Recipe
 
@@ -51,6 +51,7 @@ class Request:
     """What the caller chose, and the earlier matrix that settles the rest."""
 
     recipe: Recipe
+    open: Callable[[Any, Request], Opened]  # opens any input, for a container whose matrix may be of any kind
     storage_options: Mapping[str, Any] | None = None
     earlier: Earlier | None = None
 
@@ -72,9 +73,7 @@ class Request:
         """The axis whose points are the rows."""
         wanted, like = self.recipe.sample_dim, self.earlier.labels if self.earlier else None
         if len(shape) < 2:
-            raise InputError(
-                f"{name} has shape {tuple(shape)}, which is not 2-D; reshape it to rows × columns"
-            )
+            raise not_a_matrix(name, shape)
         if dims is None and like and len(shape) == len(like.column_dims) + 1 > 2:
             dims = unnamed_dims(len(shape))
         if wanted is None and self.earlier:
@@ -98,27 +97,31 @@ class Request:
 
 @dataclass(frozen=True)
 class Opened:
-    """An input whose columns are known, but not yet chosen."""
+    """An input whose columns are known, but not yet chosen.
+
+    Its `matrix` is a source, unless that depends on the columns, as a table's does. Then it is a function of those
+    that will be used (None for all), which gives a source and its columns (None for all).
+    """
 
     width: int
-    labels: Labels | None
-    # Given the columns that will be used (None for all): a source that holds at least those, and which
-    # column of the input each of its own is (None if they are the same).
-    holding: Callable[[np.ndarray | None], tuple[Source, np.ndarray | None]]
+    matrix: Source | Callable[[np.ndarray | None], tuple[Source, np.ndarray | None]]
+    labels: Labels | None = None
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
     zero_is_missing: bool = False
     layer: str | None = None  # the one that was used
     sample_dim: str | int | None = 0  # likewise; by name, if the dimensions have names
 
+    def holding(self, columns: np.ndarray) -> tuple[Source, np.ndarray]:
+        """A source with at least these columns, and which column of the input each of its own is."""
+        source, names = (self.matrix, None) if isinstance(self.matrix, Source) else self.matrix(columns)
+        return source, np.arange(self.width) if names is None else names
+
+    def whole(self) -> Source:
+        return self.matrix if isinstance(self.matrix, Source) else self.matrix(None)[0]
+
     def as_layer(self, layer: str | None) -> Opened:
         """This matrix, as the one of that name in its container."""
         return replace(self, layer=layer, labels=self.labels and replace(self.labels, layer=layer))
-
-    @classmethod
-    def of(
-        cls, source: Source, labels: Labels | None = None, annotation: Callable[[str], Any] | None = None
-    ) -> Opened:
-        return cls(source.shape[1], labels, lambda _: (source, None), annotation)
 
 
 def unnamed_dims(count: int) -> list[str]:

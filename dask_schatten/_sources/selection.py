@@ -3,46 +3,65 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from dask.task_spec import Task
 
 from .._base.errors import EntryError, InputError
-from .base import Source, check_room, is_instance
+from .base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source, check_room, is_instance
 from .formats.array_like import as_array
 from .labels import Coordinate, Labels, find, plain, positions
 from .recipe import Recipe
 from .request import Earlier, Opened
-from .steps.pick import Masked, first_row, picked
+from .steps.pick import Pick
+from .steps.spread import Spread
+from .steps.step import Stepped
 
 _COLUMN_BYTES = 32  # of the masks and indices that choosing takes
 
 
 def select(opened: Opened, recipe: Recipe) -> Source:
     """The input at its full width, with zeros in the columns that are left out."""
-    chosen = None
-    if recipe.columns is None and not recipe.drop_missing:
-        source = opened.holding(None)[0]
-    else:
-        check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
-        chosen = None if recipe.columns is None else _mask(recipe.columns, opened)
-        kept = np.ones(opened.width, bool) if chosen is None else chosen.copy()
-        if not kept.any():
-            raise InputError("columns selects nothing; keep at least one column")
-        source, names = opened.holding(np.flatnonzero(kept))
-        names = np.arange(opened.width) if names is None else names
-        missing = (
-            np.flatnonzero(np.isnan(first_row(source)) & kept[names]) if recipe.drop_missing else names[:0]
-        )
-        kept[names[missing]] = False
-        if not kept.any():
-            raise InputError(f"row 0 of {source.name} is missing throughout; drop that row first")
-        if not kept.all():
-            source = Masked(picked(source, np.flatnonzero(kept[names]), missing, names), kept)
+    if not recipe.chooses_columns:
+        return _described(opened.whole(), opened, recipe)
+    _check_width(opened)
+    chosen = None if recipe.columns is None else column_mask(recipe.columns, opened)
+    kept = np.ones(opened.width, bool) if chosen is None else chosen.copy()
+    if not kept.any():
+        raise InputError("columns selects nothing; keep at least one column")
+    source, names = opened.holding(np.flatnonzero(kept))
+    missing = np.flatnonzero(np.isnan(_first_row(source)) & kept[names]) if recipe.drop_missing else names[:0]
+    kept[names[missing]] = False
+    if not kept.any():
+        raise InputError(f"row 0 of {source.name} is missing throughout; drop that row first")
+    if not kept.all():
+        narrow = Stepped(source, Pick(np.flatnonzero(kept[names]), missing, names))
+        source = Stepped(narrow, Spread(np.flatnonzero(kept), len(kept)))
+        source.kept = kept
     return _described(source, opened, replace(recipe, columns=chosen))
+
+
+def _check_width(opened: Opened) -> None:
+    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
+
+
+def _first_row(source: Source) -> np.ndarray:
+    budget, key = ReadBudget(DENSE_SLAB_BYTES, 2**28, 0, 1), "schatten-first-row"
+    task = Task(key, _read_first_row, source.opener(budget), *source.inputs(0, 1))
+    if not source.graph_backed:
+        return np.asarray(task())
+    from dask.delayed import Delayed
+
+    return np.asarray(Delayed(key, {**source.graph(), key: task}).compute())
+
+
+def _read_first_row(opener: Callable[..., Reader], *inputs: Any) -> np.ndarray:
+    with closing(opener(*inputs)) as reader:
+        return next(next(reader.blocks(0, 1, False)).tiles())[0]
 
 
 def _described(source: Source, opened: Opened, recipe: Recipe) -> Source:
@@ -79,7 +98,7 @@ def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[S
     if same_matrix and isinstance(given, Source) and recipe.columns is not None:
         # The caller's own choice of columns is the matrix, with zeros in the others.
         opened, used = (
-            replace(opened, holding=lambda _: (given, None)),
+            replace(opened, matrix=given),
             np.union1d(used, np.flatnonzero(where >= 0)),
         )
     if earlier.labels is not None and (lacking := used[where[used] < 0]).size:
@@ -91,15 +110,15 @@ def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[S
         used = used[np.argsort(where[used])]
     where = where[used]
     whole = np.array_equal(where, np.arange(opened.width))
-    if not whole or (source := opened.holding(None)[0]).kept is not None:
+    if not whole or (source := opened.whole()).kept is not None:
         source, names = opened.holding(np.sort(where))
-        source = picked(source, where if names is None else np.searchsorted(names, where), names=names)
+        source = Stepped(source, Pick(np.searchsorted(names, where), where[:0], names))
     return _described(source, opened, recipe), used
 
 
 def _matched(opened: Opened, earlier: Earlier) -> np.ndarray:
     """For each column of the earlier matrix, where it is in the input, or −1."""
-    check_room(opened.width * _COLUMN_BYTES, f"a choice among {opened.width:,} columns")
+    _check_width(opened)
     if earlier.labels is not None and opened.labels is not None:
         return positions(earlier.labels, opened.labels, "the new data")
     if opened.width != earlier.width:
@@ -124,11 +143,12 @@ def reopened(source: Source) -> Opened:
 
     used = source.recipe
     return Opened(
-        source.shape[1], source.labels, holding, None, source.zero_is_missing, used.layer, used.sample_dim
+        source.shape[1], holding, source.labels, None, source.zero_is_missing, used.layer, used.sample_dim
     )
 
 
-def _mask(columns: Any, opened: Opened) -> np.ndarray:
+def column_mask(columns: Any, opened: Opened) -> np.ndarray:
+    """From anything that `open_matrix` takes as `columns`."""
     n, labels = opened.width, opened.labels
     if isinstance(columns, list) and columns and all(isinstance(part, range) for part in columns):
         if (stop := max(part.stop for part in columns)) > n:  # before a range of billions is spelled out

@@ -1,19 +1,55 @@
-"""AnnData's layout in Zarr or HDF5, present and former. The anndata package is not needed."""
+"""An AnnData object, and its layout in Zarr or HDF5, present and former, which needs no anndata package."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._base.errors import InputError, UnsafeCodecError
+from ..._base.errors import InputError, MissingPathError, UnsafeCodecError
 from ..._storage.location import Location
 from ..base import Source
 from ..labels import Coordinate, Labels, plain
-from ..request import Opened, listed
-from .tree import Node, open_tree, text, warn_unnamed
+from ..recipe import Recipe
+from ..request import Opened, Request, listed
+from .tree import Node, open_tree, parent_of, text, warn_unnamed
+
+_NAME = "the AnnData"
+
+
+def open_anndata(adata: Any, request: Request) -> Opened:
+    request.no_sample_dim(_NAME)
+    layer, layers = request.chosen_layer(), [name for name in adata.layers if name is not None]
+    if adata.isbacked and adata.is_view and layer not in layers:
+        raise InputError(
+            "a slice of a backed AnnData would be read whole; pass the unsliced object, with "
+            "open_matrix(..., columns=) to choose genes, or call .to_memory() on the slice"
+        )
+    owner, matrix = adata, None
+    if layer == "raw" and adata.raw is not None:
+        if layer in layers:
+            raise _two_raws(_NAME)
+        owner, matrix = adata.raw, adata.raw.X
+    elif layer in layers:
+        matrix = adata.layers[layer]
+    elif layer in (None, "X") and not (adata.isbacked and "X" not in adata.file):
+        matrix = adata.X
+    if matrix is None:
+        raise _no_such_matrix(_NAME, layer, layers + ["raw"] * (adata.raw is not None))
+
+    def annotation(name: str) -> np.ndarray:
+        if name not in owner.var.columns:
+            raise _no_such_annotation(name, owner.var.columns)
+        return np.asarray(owner.var[name])
+
+    opened = request.open(matrix, Request(Recipe(strict=request.recipe.strict), request.open))
+    names = {"obs": Coordinate.of(("obs",), adata.obs_names), "var": Coordinate.of(("var",), owner.var_names)}
+    labels = Labels("obs", ("var",), (opened.width,), names)
+    return replace(opened, labels=labels, annotation=annotation, sample_dim=0).as_layer(layer)
 
 
 def is_anndata(group: Node) -> bool:
@@ -23,7 +59,7 @@ def is_anndata(group: Node) -> bool:
     return obs is not None and (not obs.is_array or obs.raw.dtype.names is not None)
 
 
-def no_such_matrix(name: object, layer: str | None, layers: list[str]) -> InputError:
+def _no_such_matrix(name: object, layer: str | None, layers: list[str]) -> InputError:
     cause = "has no X" if layer is None else f"has no layer {layer!r}"
     remedy = (
         f"give layer= (--layer) one of these: {listed(layers)}" if layers else "it has no layers to choose"
@@ -31,11 +67,11 @@ def no_such_matrix(name: object, layer: str | None, layers: list[str]) -> InputE
     return InputError(f"{name} {cause}; {remedy}")
 
 
-def no_such_annotation(name: str, names: Any) -> InputError:
+def _no_such_annotation(name: str, names: Any) -> InputError:
     return InputError(f"var has no column {name!r}; give one of these: {listed(names)}")
 
 
-def two_raws(name: object) -> InputError:
+def _two_raws(name: object) -> InputError:
     return InputError(
         f"{name} has both raw and a layer named 'raw'; rename the layer, or give the matrix itself"
     )
@@ -48,13 +84,31 @@ def open_anndata_store(root: Node, layer: str | None, open_matrix: Callable[[Nod
         node = root.get("X")
     if layer == "raw" and (raw := _raw(root)) is not None:
         if node is not None:
-            raise two_raws(root.location)
+            raise _two_raws(root.location)
         node, var = raw
     if node is None or text(node.attrs.get("encoding-type")) == "null":
         layers = root.get("layers")
         names = [*(sorted(layers.raw.keys()) if layers else ()), *(["raw"] if _raw(root) else [])]
-        raise no_such_matrix(root.location, layer, names)
-    return labelled(root, open_matrix(node), layer, var).as_layer(layer)
+        raise _no_such_matrix(root.location, layer, names)
+    return _labelled(root, open_matrix(node), layer, var).as_layer(layer)
+
+
+def inside_anndata(node: Node, open_matrix: Callable[[Node], Source]) -> Opened | None:
+    """A path that goes on to X, layers/NAME or raw/X has the labels of the AnnData that holds it."""
+    if (above := parent_of(node.location)) is None:
+        return None
+    (root, name), layer, var = above, None, "var"
+    higher, folder = parent_of(root) or (root, None)
+    if folder == "layers":
+        root, layer = higher, name
+    elif name != "X":
+        return None
+    elif folder == "raw":
+        root, layer, var = higher, "raw", "raw/var"
+    with suppress(MissingPathError), open_tree(root) as group:
+        if not group.is_array and is_anndata(group):
+            return _labelled(group, open_matrix(node), layer, var)
+    return None
 
 
 def _raw(root: Node) -> tuple[Node, str] | None:
@@ -64,7 +118,7 @@ def _raw(root: Node) -> tuple[Node, str] | None:
     return None
 
 
-def labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened:
+def _labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened:
     coordinates = {}
     for dim, name, size in ("obs", "obs", source.shape[0]), ("var", var, source.shape[1]):
         try:
@@ -75,7 +129,7 @@ def labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened:
         except InputError as error:  # names in an encoding that Zarr no longer reads do not spoil the matrix
             warn_unnamed(root.location / name, error)
     labels = Labels("obs", ("var",), source.shape[1:], coordinates, layer)
-    return Opened.of(source, labels, partial(_annotation, root.location, var, source.shape[1]))
+    return Opened(source.shape[1], source, labels, partial(_annotation, root.location, var, source.shape[1]))
 
 
 def _names(table: Node) -> list[str]:
@@ -158,5 +212,5 @@ def _annotation(location: Location, var: str, size: int, name: str) -> np.ndarra
     with open_tree(location) as root:
         table = root.get(var)
         if table is None or name not in _names(table):
-            raise no_such_annotation(name, _names(table) if table else ())
+            raise _no_such_annotation(name, _names(table) if table else ())
         return np.asarray(_column(table, name, size)())

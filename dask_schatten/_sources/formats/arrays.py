@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._kernels.arrays import working_dtype
 from ..base import Source, is_instance
 from ..labels import Coordinate, Labels
 from ..request import Opened, Request, unnamed_dims
-from .array_like import Window
+from .array_like import Window, with_packing
 from .memory import Deferred, MemorySource, is_sparse
 from .packing import Packing
+
+
+def open_array_like(value: Any, request: Request) -> Opened:
+    array, packing = with_packing(value)
+    if array.ndim == 0 and array.dtype == object:
+        raise InputError(
+            f"cannot read a matrix from {type(value).__name__}; give a path, a URL or a 2-D array"
+        )
+    return open_array(array, request, packing, getattr(value, "dimensions", None))
 
 
 def open_array(
@@ -28,15 +38,21 @@ def open_array(
     return unfolded(array, request.axis(name, array.shape, dims), None, {}, packing)
 
 
-def axis_labels(
-    shape: Sequence[int], axis: int, dims: Sequence[str] | None, coordinates: Mapping[str, Coordinate]
-) -> Labels | None:
-    if dims is None and len(shape) == 2:
-        return None
-    dims = dims or unnamed_dims(len(shape))
-    others = [i for i in range(len(shape)) if i != axis]
-    return Labels(
-        dims[axis], tuple(dims[i] for i in others), tuple(int(shape[i]) for i in others), coordinates
+def unfolded_as(
+    matrix: Any,
+    shape: Sequence[int],
+    axis: int,
+    dims: Sequence[str] | None,
+    coordinates: Mapping[str, Coordinate],
+    packing: Packing | None,
+) -> Opened:
+    """`matrix`, which is an array of this shape with `axis` as its rows."""
+    names, sizes = list(dims or unnamed_dims(len(shape))), list(map(int, shape))
+    row_dim, _ = names.pop(axis), sizes.pop(axis)
+    labels = Labels(row_dim, tuple(names), tuple(sizes), coordinates) if dims or len(shape) > 2 else None
+    zero = packing is not None and 0 in packing.marks
+    return Opened(
+        math.prod(sizes), matrix, labels, zero_is_missing=zero, sample_dim=row_dim if dims else axis
     )
 
 
@@ -51,27 +67,19 @@ def unfolded(
     counted = lazy and bool(np.isnan(array.shape).any())
     if counted:
         array = array.copy().compute_chunk_sizes()
-    labels = axis_labels(array.shape, axis, dims, coordinates)
+    given = array.shape
     if axis:
         order = (axis, *(i for i in range(array.ndim) if i != axis))
         array = array.T if array.ndim == 2 and not isinstance(array, Window) else array.transpose(order)
     shape = array.shape[0], math.prod(array.shape[1:])
 
-    @cache
-    def source(unmask: bool) -> Source:
-        made = (_dask_source if lazy else _memory_source)(array, shape, packing, unmask)
-        made.passes_spent = int(counted)
-        return made
+    def matrix(columns: np.ndarray | None) -> tuple[Source, None]:
+        # A masked value is an error where it is read. With columns to choose, it is NaN until they are chosen.
+        source = (_dask_source if lazy else _memory_source)(array, shape, packing, unmask=columns is not None)
+        source.passes_spent = int(counted)
+        return source, None
 
-    # A masked value is an error where it is read. With columns to choose, it is NaN until they are chosen.
-    zero = packing is not None and 0 in packing.marks
-    return Opened(
-        shape[1],
-        labels,
-        lambda columns: (source(columns is not None), None),
-        zero_is_missing=zero,
-        sample_dim=dims[axis] if dims else axis,
-    )
+    return unfolded_as(matrix, given, axis, dims, coordinates, packing)
 
 
 def _values(rows: Any, packing: Packing | None) -> np.ndarray:

@@ -33,7 +33,7 @@ def open_pandas(frame: Any, request: Request) -> Opened:
             return MemorySource(used.sparse.to_coo()), columns
         return MemorySource(Deferred(used, used.shape[1], dtype, partial(_values, dtype=dtype))), columns
 
-    return Opened(frame.shape[1], _labels(row_dim, rows, frame.columns), holding)
+    return Opened(frame.shape[1], holding, _labels(row_dim, rows, frame.columns))
 
 
 def open_dask_frame(frame: Any, request: Request) -> Opened:
@@ -71,7 +71,7 @@ def open_dask_frame(frame: Any, request: Request) -> Opened:
         source.name, source.passes_spent = _NAME, 1
         return source, columns
 
-    return Opened(len(frame.columns), _labels(row_dim, rows, frame.columns), holding)
+    return Opened(len(frame.columns), holding, _labels(row_dim, rows, frame.columns))
 
 
 def _check(request: Request) -> None:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ..._base.errors import InputError
 from ..._kernels.arrays import Buffer
 from ..._kernels.blocks import Block, dense_block
 from ..._storage.location import Location
-from ..base import Cuts, Mapper, ReadBudget, Reader, Source, dense_slab_rows, even_cuts
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source, even_cuts
 from .stored import StoredArray, stored_digest
 
 _ZARR_CONCURRENCY = 10  # chunks that zarr decodes at once
@@ -22,22 +21,22 @@ _DECODER_BYTES = 3 * 2**20  # a Zstd stream's window and buffers
 
 
 class DenseSource(Source):
-    def __init__(self, array: StoredArray) -> None:
-        super().__init__(str(array.location), array.shape, array.dtype, sparse=False, nnz=None)
-        self.array = array
-        self._row_bytes = self.shape[1] * self.dtype.itemsize
+    def __init__(self, array: StoredArray, flipped: bool = False) -> None:
+        """If `flipped`, its rows are the stored columns, and `array` has the shape and chunks of the transpose."""
+        super().__init__(str(array.location), array.shape, array.dtype)
+        self.array, self._flipped = array, flipped
         self._height = min(array.chunks[0], self.shape[0])
 
     def _slab_rows(self, budget: ReadBudget) -> int:
-        rows = dense_slab_rows(self._row_bytes, budget)
+        rows = budget.dense_slab_rows(self.row_bytes)
         if self.array.streams:
             return rows
-        if self._height * self._row_bytes <= 2 * budget.slab_limit:
+        if self._height * self.row_bytes <= 2 * budget.slab_limit:
             return max(1, 2 * rows // self._height) * self._height
-        return math.ceil(self._height / math.ceil(self._height * self._row_bytes / (2 * budget.slab_limit)))
+        return math.ceil(self._height / math.ceil(self._height * self.row_bytes / (2 * budget.slab_limit)))
 
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
-        m, weight = self.shape[0], self._row_bytes + budget.row_overhead
+        m, weight = self.shape[0], self.row_bytes + budget.row_overhead
         step = max(1, budget.piece_bytes // weight // self._height) * self._height
         if m <= self._height * (budget.threads - 1) or step * weight > 4 * budget.slab_limit:
             # Chunks too tall to keep every thread busy, or to be a task's share, are cut inside.
@@ -47,14 +46,14 @@ class DenseSource(Source):
         return even_cuts(m, step, weight)
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(_DenseReader, self.array, self.dtype, self._slab_rows(budget))
+        return partial(_reader, self.array, self.dtype, self._slab_rows(budget), self._flipped)
 
     def locations(self) -> list[Location]:
         return [self.array.location]
 
     def footprint(self, budget: ReadBudget) -> int:
         rows, width = min(self._slab_rows(budget), self.shape[0]), self.array.chunks[1]
-        slab, across = rows * self._row_bytes, -(-self.shape[1] // width)
+        slab, across = rows * self.row_bytes, -(-self.shape[1] // width)
         chunk = self.array.chunks[0] * width * self.array.dtype.itemsize
         converted = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
         if self.array.streams:
@@ -78,46 +77,28 @@ class DenseSource(Source):
 
     def transposed(self) -> Source:
         a = self.array
-        a, reopen = replace(a, view=f"{a.view} transposed"), partial(_Columns, a.open)
-        return DenseSource(replace(a, shape=a.shape[::-1], chunks=a.chunks[::-1], streams=False, open=reopen))
+        a = replace(a, shape=a.shape[::-1], chunks=a.chunks[::-1], streams=False, view=f"{a.view} transposed")
+        return DenseSource(a, not self._flipped)
 
 
-class _DenseReader(Reader):
-    def __init__(self, array: StoredArray, dtype: np.dtype, slab_rows: int) -> None:
-        self._array, self._dtype, self._step = array, dtype, slab_rows
-        self._rows, self._buffer = array.open(), Buffer()
+def _reader(array: StoredArray, dtype: np.dtype, slab_rows: int, flipped: bool) -> Reader:
+    rows, buffer = array.open(), Buffer()
 
-    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
-        step = self._step
-        if self._array.streams:
+    def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:
+        step = slab_rows
+        if array.streams:
             step = math.ceil((stop - start) / math.ceil((stop - start) / step))  # no small last slab
         for first in range(start, stop, step):
             last = min(first + step, stop)
-            values = self._rows.read(first, last, self._buffer if reuse else None)
-            if values.shape != (last - first, self._array.shape[1]):
-                raise InputError(f"{self._array.location} changed shape while it was read; run again")
-            if last < stop:
-                self._rows.expect(last, min(last + step, stop))
-            yield dense_block(first, values, self._dtype)
+            values = (
+                rows.read_columns(first, last).T
+                if flipped
+                else rows.read(first, last, buffer if reuse else None)
+            )
+            if values.shape != (last - first, array.shape[1]):
+                raise InputError(f"{array.location} changed shape while it was read; run again")
+            if last < stop and not flipped:
+                rows.expect(last, min(last + step, stop))
+            yield dense_block(first, values, dtype)
 
-    def close(self) -> None:
-        self._rows.close()
-
-
-class _Columns:
-    """The columns of a stored array, presented as rows."""
-
-    def __init__(self, reopen: Callable[[], Any]) -> None:
-        self._rows = reopen()
-
-    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
-        return self._rows.read_columns(start, stop).T
-
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        return self._rows.read(start, stop).T
-
-    def expect(self, start: int, stop: int) -> None:
-        pass
-
-    def close(self) -> None:
-        self._rows.close()
+    return Reader(blocks, rows)

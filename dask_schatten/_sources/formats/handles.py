@@ -23,7 +23,6 @@ from .tree import Node, open_tree
 
 
 def open_zarr_object(node: Any, request: Request) -> Opened:
-
     location = _zarr_location(node)
     if location is not None:
         return open_store(location, request)
@@ -44,7 +43,6 @@ def open_zarr_object(node: Any, request: Request) -> Opened:
 
 
 def _guarded(array: Any, strict: bool = False) -> Any:
-
     check_codecs(array, "the Zarr array")
     return strictly(array, "the Zarr array") if strict or object_written_by_us(array) else array
 
@@ -54,7 +52,6 @@ def _decoded_bytes(array: Any, whole: bool) -> int:
 
 
 def read_zarr(value: Any) -> tuple[np.ndarray, Packing | None]:
-
     location = value if isinstance(value, Location) else _zarr_location(value)
     array = _guarded(value) if location is None else open_node(location)
     if not is_instance(array, "zarr", "Array"):
@@ -103,7 +100,12 @@ def _still_at(node: Any, location: Location) -> bool:
     return False
 
 
-def hdf5_location(node: Any) -> Location:
+def open_backed(matrix: Any, request: Request) -> Opened:
+    """A sparse matrix that anndata reads from a Zarr or HDF5 group."""
+    return request.open(matrix.group, request)
+
+
+def open_hdf5_object(node: Any, request: Request) -> Opened:
     if not node:
         raise InputError("the HDF5 file is closed; pass its path")
     file, path = node.file, node.file.filename
@@ -113,7 +115,7 @@ def hdf5_location(node: Any) -> Location:
         raise InputError("the HDF5 file has no path that a worker could open; pass its path or URL")
     if file.mode != "r":
         file.flush()
-    return Location(os.path.abspath(path)) / node.name
+    return open_store(Location(os.path.abspath(path)) / node.name, request)
 
 
 def _present_path(descriptor: int, name: str) -> str:

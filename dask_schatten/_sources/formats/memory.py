@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,24 +14,11 @@ import scipy.sparse as sp
 
 from ..._base.errors import InputError
 from ..._kernels.blocks import Block, check_indptr, dense_block, inconsistent, sparse_block
-from ..base import (
-    Cuts,
-    Mapper,
-    ReadBudget,
-    Reader,
-    Source,
-    dense_slab_rows,
-    even_cuts,
-    largest,
-    row_weights,
-    sparse_slab_bytes,
-    weighted_bounds,
-)
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source, even_cuts, is_instance, sparse_cuts
 
 
 def is_sparse(array: Any) -> bool:
-    sparse = sys.modules.get("sparse")  # slow to import, and loaded already if it made this array
-    return sp.issparse(array) or (sparse is not None and isinstance(array, sparse.SparseArray))
+    return sp.issparse(array) or is_instance(array, "sparse", "SparseArray")
 
 
 def as_csr(array: Any) -> Any:
@@ -107,14 +93,12 @@ def slabs(
     """Rows start to stop as blocks, out of an array or `CsrRows` whose first row is `origin`."""
     if isinstance(rows, CsrRows):
         indptr = rows.indptr[start - origin : stop - origin + 1].astype(np.int64) - int(rows.indptr[0])
-        bounds = weighted_bounds(
-            row_weights(indptr, dtype.itemsize + 4, budget.row_overhead), sparse_slab_bytes(budget)
-        )
+        bounds = sparse_cuts(indptr, dtype, budget.row_overhead, budget.sparse_slab_bytes).bounds
         for first, last in pairwise(bounds.tolist()):
             data, indices = (array[indptr[first] : indptr[last]] for array in (rows.data, rows.indices))
             yield sparse_block(start + first, data, indices, indptr[first : last + 1], rows.columns, dtype)
     else:
-        step = dense_slab_rows(rows.shape[1] * dtype.itemsize, budget)
+        step = budget.dense_slab_rows(rows.shape[1] * dtype.itemsize)
         for first in range(start, stop, step):
             yield dense_block(first, rows[first - origin : min(first + step, stop) - origin], dtype)
 
@@ -130,25 +114,30 @@ class MemorySource(Source):
         self.cacheable = converted or isinstance(array, Deferred)
 
     def most_entries(self, rows: int) -> int:
-        return int(largest(np.diff(self.array.indptr), rows).sum()) if self.sparse else rows * self.shape[1]
+        return (
+            int(np.sort(np.diff(self.array.indptr))[::-1][:rows].sum())
+            if self.sparse
+            else rows * self.shape[1]
+        )
 
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
-        if not self.sparse:
-            weight = self.shape[1] * self.dtype.itemsize + budget.row_overhead
-            return even_cuts(self.shape[0], max(1, budget.piece_bytes // weight), weight)
-        cumulative = row_weights(self.array.indptr, self.dtype.itemsize + 4, budget.row_overhead)
-        bounds = weighted_bounds(cumulative, budget.piece_bytes)
-        return Cuts(bounds, np.diff(cumulative[bounds]))
+        if self.sparse:
+            return sparse_cuts(self.array.indptr, self.dtype, budget.row_overhead, budget.piece_bytes)
+        weight = self.row_bytes + budget.row_overhead
+        return even_cuts(self.shape[0], max(1, budget.piece_bytes // weight), weight)
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(_MemoryReader, self.dtype, budget)
+        return partial(_reader, self.dtype, budget)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return [(start, CsrRows.of(self.array, start, stop) if self.sparse else self.array[start:stop])]
 
     def footprint(self, budget: ReadBudget) -> int:
-        row_bytes = self.shape[1] * self.dtype.itemsize
-        slab = sparse_slab_bytes(budget) if self.sparse else dense_slab_rows(row_bytes, budget) * row_bytes
+        slab = (
+            budget.sparse_slab_bytes
+            if self.sparse
+            else budget.dense_slab_rows(self.row_bytes) * self.row_bytes
+        )
         return 2 * min(slab, self.nbytes)
 
     def fingerprint(self) -> str:
@@ -163,9 +152,6 @@ class MemorySource(Source):
         return MemorySource(as_csr(self.array.T) if self.sparse else np.asanyarray(self.array).T)
 
 
-class _MemoryReader(Reader):
-    def __init__(self, dtype: np.dtype, budget: ReadBudget, portion: tuple[int, Any]) -> None:
-        self._dtype, self._grain, (self._origin, self._rows) = dtype, budget, portion
-
-    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
-        return slabs(self._rows, self._origin, start, stop, self._dtype, self._grain)
+def _reader(dtype: np.dtype, budget: ReadBudget, portion: tuple[int, Any]) -> Reader:
+    origin, rows = portion
+    return Reader(lambda start, stop, reuse: slabs(rows, origin, start, stop, dtype, budget))

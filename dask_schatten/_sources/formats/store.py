@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +20,9 @@ from ..._storage.retry import with_retries
 from ..base import Source
 from ..labels import Coordinate, simple_attributes, time_attributes
 from ..request import Opened, Request, listed
-from .anndata import is_anndata, labelled, open_anndata_store
-from .arrays import axis_labels
-from .compressed import Compressed, CsrSource
-from .csc import CscSource
+from .anndata import inside_anndata, is_anndata, open_anndata_store
+from .arrays import unfolded_as
+from .compressed import Compressed, CscSource, CsrSource
 from .dense import DenseSource
 from .hdf5 import is_hdf5
 from .packing import PACKING_ATTRIBUTES, Packing
@@ -33,6 +31,10 @@ from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, war
 MATRIX_FORMAT = 1
 _RESULT_DIMS = ("row", "component"), ("column", "component"), ("component",)
 _CONVERT = "run 'dask-schatten convert' on it first"
+
+
+def open_path(path: Any, request: Request) -> Opened:
+    return open_store(Location.of(path, request.storage_options), request)
 
 
 def open_store(location: Location, request: Request) -> Opened:
@@ -53,14 +55,14 @@ def open_store(location: Location, request: Request) -> Opened:
 
 def _open(node: Node, request: Request) -> Opened:
     request = request.changed(strict=written_by_us(node) or request.recipe.strict)
+    open_matrix = partial(_source, strict=request.recipe.strict)
     if node.is_array or sparse_layout(node.attrs):
         request.no_layer(node.location)
-        return _inside_anndata(node, request) or _matrix(node, request)
+        upright = request.recipe.sample_dim in (None, 0)
+        return (inside_anndata(node, open_matrix) if upright else None) or _matrix(node, request)
     if is_anndata(node):
         request.no_sample_dim("an AnnData")
-        return open_anndata_store(
-            node, request.chosen_layer(), partial(_source, strict=request.recipe.strict)
-        )
+        return open_anndata_store(node, request.chosen_layer(), open_matrix)
     layer = request.recipe.layer
     if layer is None or node.get(layer) is None:
         found = _candidates(node)
@@ -121,34 +123,12 @@ def _matrix(node: Node, request: Request) -> Opened:
     if not node.is_array:
         source = _source(node, request.recipe.strict)
         axis = request.axis(node.location, source.shape, None)
-        return replace(Opened.of(source.transposed() if axis else source), sample_dim=axis)
+        return Opened(source.shape[1 - axis], source.transposed() if axis else source, sample_dim=axis)
     dims = None if MARK in node.attrs else _dims(node)
     axis = request.axis(node.location, node.raw.shape, dims)
     source = DenseSource(node.stored(request.recipe.strict, axis))
     coordinates = _coordinates(node, dims, dims[axis]) if dims else {}
-    opened = Opened.of(source, axis_labels(node.raw.shape, axis, dims, coordinates))
-    packing = Packing.of(node.raw, node.location)
-    zero = packing is not None and 0 in packing.marks
-    return replace(opened, zero_is_missing=zero, sample_dim=dims[axis] if dims else axis)
-
-
-def _inside_anndata(node: Node, request: Request) -> Opened | None:
-    """A path that goes on to X, layers/NAME or raw/X has the labels of the AnnData that holds it."""
-    above = parent_of(node.location)
-    if above is None or request.recipe.sample_dim not in (None, 0):
-        return None
-    (root, name), layer, var = above, None, "var"
-    higher = parent_of(root)
-    if higher is not None and (higher[1] == "layers" or (higher[1], name) == ("raw", "X")):
-        root, layer, var = (
-            (higher[0], name, "var") if higher[1] == "layers" else (higher[0], "raw", "raw/var")
-        )
-    elif name != "X":
-        return None
-    with suppress(MissingPathError), open_tree(root) as group:
-        if not group.is_array and is_anndata(group):
-            return labelled(group, _source(node, request.recipe.strict), layer, var)
-    return None
+    return unfolded_as(source, node.raw.shape, axis, dims, coordinates, Packing.of(node.raw, node.location))
 
 
 def _dims(node: Node) -> tuple[str, ...] | None:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numcodecs
 import numcodecs.errors
@@ -19,16 +19,6 @@ from ..._storage.location import Location
 from ..._storage.nodes import listing_digest, open_node
 from ..._storage.rows import RowReader, open_rows, streaming_layout
 from .packing import Packing
-
-
-class RowAccess(Protocol):
-    def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray: ...
-
-    def read_columns(self, start: int, stop: int) -> np.ndarray: ...
-
-    def expect(self, start: int, stop: int) -> None: ...
-
-    def close(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +33,7 @@ class StoredArray:
     dtype: np.dtype
     chunks: tuple[int, ...]
     streams: bool  # whether part of a chunk can be read without decoding all of it
-    open: Callable[[], RowAccess]
+    open: Callable[[], Any]  # gives a `RowReader`, or something with its methods
     view: str = ""  # tells apart the matrices that one stored array can be read as
     packed: bool = False  # whether `dtype` is that of values decoded from other stored ones
 
@@ -118,20 +108,15 @@ def decoded(array: StoredArray, packing: Packing) -> StoredArray:
 
 
 class _Decoded:
-    def __init__(self, reopen: Callable[[], RowAccess], packing: Packing) -> None:
+    def __init__(self, reopen: Callable[[], RowReader], packing: Packing) -> None:
         self._rows, self._packing, self._buffer = reopen(), packing, Buffer()
+        self.expect, self.close = self._rows.expect, self._rows.close
 
     def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
         return self._packing.decode(self._rows.read(start, stop, self._buffer))
 
     def read_columns(self, start: int, stop: int) -> np.ndarray:
         return self._packing.decode(self._rows.read_columns(start, stop))
-
-    def expect(self, start: int, stop: int) -> None:
-        self._rows.expect(start, stop)
-
-    def close(self) -> None:
-        self._rows.close()
 
 
 class ChunkedVector:

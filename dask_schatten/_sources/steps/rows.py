@@ -2,90 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._kernels.blocks import Block, DenseBlock, SparseBlock
-from ..base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
-from .step import Wrapped, partly_missing, present
-
-
-@dataclass(frozen=True)
-class _Choice:
-    places: np.ndarray  # for each row, the inner row that it is, rising; −1 for zeros
-    edges: np.ndarray  # rows i to j come out of inner rows edges[i] to edges[j], so none goes unchecked
-    missing: np.ndarray  # inner rows that must be NaN throughout
-    names: np.ndarray  # of those, for errors
-    columns: int
-    dtype: np.dtype
-    sparse: bool
+from ..._base.errors import EntryError
+from ..._kernels.blocks import Block
+from ..base import DENSE_SLAB_BYTES, Cuts, ReadBudget, block_of
+from .step import Step, Stepped
 
 
-class ChosenRows(Wrapped):
-    def __init__(self, upright: Wrapped, places: np.ndarray, missing: np.ndarray, names: np.ndarray) -> None:
-        inner = upright.inner.transposed()
-        super().__init__(inner, upright.shape[::-1], places)
-        edges = np.concatenate([[0], np.maximum.accumulate(places)[:-1] + 1, [inner.shape[0]]])
-        self._upright = upright
-        self._choice = _Choice(places, edges, missing, names, self.shape[1], self.dtype, self.sparse)
+class ChosenRows(Step):
+    """`places` gives for each row the inner row that it is, rising, or −1 for zeros.
 
-    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
-        cuts, edges, m = self.inner.cuts(budget, mapper), self._choice.edges, self.shape[0]
-        bounds = np.unique(np.append(np.searchsorted(edges, cuts.bounds[:-1]), m))
-        if not self.sparse:
-            return Cuts(bounds, np.diff(bounds) * (self.nbytes // m + budget.row_overhead))
-        totals = np.interp(edges[bounds], cuts.bounds, np.append(0, cuts.weights.cumsum()))
-        return Cuts(bounds, np.diff(totals).astype(np.int64) + np.diff(bounds) * (8 + budget.row_overhead))
+    The inner rows in `missing` must be NaN throughout, and errors call them by `names`.
+    """
 
-    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(_ChosenReader, self.inner.opener(budget), self._choice)
+    copies = True
 
-    def inputs(self, start: int, stop: int) -> list[Any]:
-        return self.inner.inputs(int(self._choice.edges[start]), int(self._choice.edges[stop]))
+    def __init__(self, upright: Stepped, places: np.ndarray, missing: np.ndarray, names: np.ndarray) -> None:
+        self._upright, self._places, self._missing, self._names = upright.step, places, missing, names
+        self._no_rows = (sp.csr_array if upright.sparse else np.empty)(
+            (0, upright.shape[0]), dtype=upright.dtype
+        )
+        # Rows i to j come out of inner rows edges[i] to edges[j], so none goes unchecked.
+        self._edges = np.concatenate([[0], np.maximum.accumulate(places)[:-1] + 1, [upright.inner.shape[1]]])
 
-    def transposed(self) -> Source:
+    def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
+        for block in blocks:
+            matrix, end = block.matrix(), block.start + block.shape[0]
+            inside = (block.start <= self._missing) & (self._missing < end)
+            if inside.any():
+                check_missing(matrix[self._missing[inside] - block.start].T, 0, self._names[inside])
+            later = self._places[start:stop] >= end
+            upto = start + int(later.argmax()) if later.any() else stop
+            yield from self._rows(matrix, block.start, start, upto)
+            start = upto
+        yield from self._rows(self._no_rows, 0, start, stop)
+
+    def _rows(self, matrix: Any, origin: int, start: int, stop: int) -> Iterator[Block]:
+        """Rows start to stop, out of a matrix whose first row is inner row `origin`."""
+        n, sparse = matrix.shape[1], sp.issparse(matrix)
+        height = len(self._places) if sparse else max(1, DENSE_SLAB_BYTES // (n * matrix.dtype.itemsize))
+        for first in range(start, stop, height):
+            wanted = self._places[first : min(first + height, stop)]
+            rows = matrix[wanted[wanted >= 0] - origin]
+            if sparse:
+                indptr = rows.indptr[np.append(0, np.cumsum(wanted >= 0))]
+                values = sp.csr_array((rows.data, rows.indices, indptr), shape=(len(wanted), n))
+            else:
+                values = np.zeros((len(wanted), n), matrix.dtype)
+                values[wanted >= 0] = rows
+            yield block_of(first, values)
+
+    def token(self) -> bytes:
+        return self._places.tobytes()
+
+    def transposed(self, source: Stepped) -> Step:
         return self._upright
 
+    def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
+        return len(self._places), inner[1]
 
-class _ChosenReader(Reader):
-    def __init__(self, opener: Callable[..., Reader], choice: _Choice, *inputs: Any) -> None:
-        self._inner, self._choice = opener(*inputs), choice
+    def inner_rows(self, start: int, stop: int) -> tuple[int, int]:
+        return int(self._edges[start]), int(self._edges[stop])
 
-    def blocks(self, start: int, stop: int, reuse: bool) -> Iterator[Block]:
-        choice = self._choice
-        first, last = choice.edges[[start, stop]].tolist()
-        for block in self._inner.blocks(first, last, True) if first < last else ():
-            end = block.start + block.shape[0]
-            (inside,) = np.nonzero((block.start <= choice.missing) & (choice.missing < end))
-            if len(inside) and len(found := present(block.matrix()[choice.missing[inside] - block.start])):
-                raise partly_missing(found[0, 1], choice.names[inside[found[0, 0]]])
-            later = choice.places[start:stop] >= end
-            upto = start + int(later.argmax()) if later.any() else stop
-            yield from self._rows(block, start, upto)
-            start = upto
-        yield from self._rows(None, start, stop)
+    def cuts(self, inner: Cuts, source: Stepped, budget: ReadBudget) -> Cuts:
+        m = len(self._places)
+        bounds = np.unique(np.append(np.searchsorted(self._edges, inner.bounds[:-1]), m))
+        if not source.sparse:
+            return Cuts(bounds, np.diff(bounds) * (source.row_bytes + budget.row_overhead))
+        totals = np.interp(self._edges[bounds], inner.bounds, np.append(0, inner.weights.cumsum()))
+        return Cuts(bounds, np.diff(totals).astype(np.int64) + np.diff(bounds) * (8 + budget.row_overhead))
 
-    def _rows(self, block: Block | None, start: int, stop: int) -> Iterator[Block]:
-        places, n, dtype = self._choice.places, self._choice.columns, self._choice.dtype
-        sparse = self._choice.sparse if block is None else isinstance(block, SparseBlock)
-        step = len(places) if sparse else max(1, DENSE_SLAB_BYTES // (n * dtype.itemsize))
-        for first in range(start, stop, step):
-            wanted = places[first : min(first + step, stop)]
-            rows: Any = None if block is None else block.matrix()[wanted[wanted >= 0] - block.start]
-            if sparse:
-                indptr, data, indices = np.zeros(len(wanted) + 1, np.int64), np.empty(0, dtype), places[:0]
-                if rows is not None:
-                    indptr[1:][wanted >= 0], data, indices = np.diff(rows.indptr), rows.data, rows.indices
-                yield SparseBlock(first, data, indices.astype(np.int32), indptr.cumsum(), n)
-            else:
-                values = np.zeros((len(wanted), n), dtype)
-                if rows is not None:
-                    values[wanted >= 0] = rows
-                yield DenseBlock(first, values)
 
-    def close(self) -> None:
-        self._inner.close()
+def check_missing(values: Any, start: int, names: np.ndarray) -> None:
+    """That these dense or sparse columns, from row `start` on, hold only NaN."""
+    present = np.argwhere(~np.isnan(values.toarray() if sp.issparse(values) else values))
+    if len(present):
+        raise EntryError(
+            f"column {names[present[0, 1]]} is missing in row 0 but not in row {start + present[0, 0]}; "
+            "only columns missing throughout are dropped, so fill the gaps first"
+        )

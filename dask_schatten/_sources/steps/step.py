@@ -1,39 +1,86 @@
-"""A source made from another, whose blocks it changes as they are read."""
+"""What a step is, and the source that applies one."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._base.errors import EntryError
+from ..._kernels.blocks import Block
 from ..._storage.location import Location
-from ..base import ReadBudget, Source
+from ..base import Cuts, Mapper, ReadBudget, Reader, Source
 
 
-class Wrapped(Source):
-    """`choice` says which rows or columns are taken. A sparse source's `nnz` becomes an upper bound."""
+class Step(ABC):
+    """A small value, sent with every task, that changes blocks. By default it keeps the shape and the rows."""
 
-    def __init__(self, inner: Source, shape: tuple[int, int], choice: np.ndarray) -> None:
-        super().__init__(inner.name, shape, inner.dtype, inner.sparse, inner.nnz)
-        self.inner, self._digest = inner, hashlib.sha256(choice.tobytes() + str(shape).encode()).hexdigest()
+    copies = (
+        False  # whether its blocks share no memory with those it is given, whose buffers can then be reused
+    )
+
+    @abstractmethod
+    def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
+        """Its rows start to stop, out of the blocks of `inner_rows(start, stop)`."""
+
+    @abstractmethod
+    def token(self) -> bytes:
+        """Tells it from any other step in a fingerprint. Work folders depend on it."""
+
+    def transposed(self, source: Stepped) -> Step:
+        """The step that does the same to the transpose of `source.inner`."""
+        raise TypeError(f"{type(self).__name__} cannot be transposed")
+
+    def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
+        return inner
+
+    def inner_rows(self, start: int, stop: int) -> tuple[int, int]:
+        return start, stop
+
+    def cuts(self, inner: Cuts, source: Stepped, budget: ReadBudget) -> Cuts:
+        overhead = np.diff(inner.bounds) * budget.row_overhead
+        return Cuts(
+            inner.bounds, np.ceil((inner.weights - overhead) * source.growth).astype(np.int64) + overhead
+        )
+
+
+class Stepped(Source):
+    """Another source with a step applied. A sparse source's `nnz` becomes an upper bound."""
+
+    def __init__(self, inner: Source, step: Step) -> None:
+        m, n = step.shape(inner.shape)
+        super().__init__(inner.name, (m, n), inner.dtype, inner.sparse, inner.nnz)
+        self.inner, self.step = inner, step
+        self._digest = hashlib.sha256(step.token() + str(self.shape).encode()).hexdigest()
         self.shipped, self.graph_backed = inner.shipped, inner.graph_backed
         self.cacheable, self.passes_spent = not inner.graph_backed, inner.passes_spent
         self.origin = inner.origin and inner.origin + self._digest
         # What is sent to the workers, or computed there by Dask, takes its full size first.
         least = 1.0 if inner.shipped or inner.graph_backed else 0.0
-        growth = shape[0] * shape[1] / (inner.shape[0] * inner.shape[1])
-        self._ratio = 1.0 if inner.sparse else max(least, growth)
+        self.growth = 1.0 if inner.sparse else max(least, m * n / inner.entries)
 
     @property
     def nbytes(self) -> int:
-        return int(self.inner.nbytes * self._ratio)
+        return int(self.inner.nbytes * self.growth)
 
     def most_entries(self, rows: int) -> int:
         full = rows * self.shape[1]
         return min(full, self.inner.most_entries(rows)) if self.sparse else full
+
+    def narrowed(self) -> Source:
+        return self if self.kept is None else self.inner
+
+    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
+        return self.step.cuts(self.inner.cuts(budget, mapper), self, budget)
+
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        return partial(_reader, self.inner.opener(budget), self.step)
+
+    def inputs(self, start: int, stop: int) -> list[Any]:
+        return self.inner.inputs(*self.step.inner_rows(start, stop))
 
     def graph(self) -> Mapping[Any, Any]:
         return self.inner.graph()
@@ -48,19 +95,22 @@ class Wrapped(Source):
         return self.inner.most_tasks(budget)
 
     def amplification(self, budget: ReadBudget, tasks: int) -> float:
-        return self.inner.amplification(budget, tasks) / self._ratio
+        return self.inner.amplification(budget, tasks) / self.growth
 
     def fingerprint(self) -> str:
         return self.inner.fingerprint() + self._digest
 
-
-def partly_missing(row: int, column: int) -> EntryError:
-    return EntryError(
-        f"column {column} is missing in row 0 but not in row {row}; "
-        "only columns missing throughout are dropped, so fill the gaps first"
-    )
+    def transposed(self) -> Source:
+        return Stepped(self.inner.transposed(), self.step.transposed(self))
 
 
-def present(values: Any) -> np.ndarray:
-    """The positions in a dense or sparse matrix that are not NaN."""
-    return np.argwhere(~np.isnan(values if isinstance(values, np.ndarray) else values.toarray()))
+def _reader(opener: Callable[..., Reader], step: Step, *inputs: Any) -> Reader:
+    inner = opener(*inputs)
+
+    def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:
+        first, last = step.inner_rows(start, stop)
+        return step.apply(
+            inner.blocks(first, last, reuse or step.copies) if first < last else iter(()), start, stop
+        )
+
+    return Reader(blocks, inner)

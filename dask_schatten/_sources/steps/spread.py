@@ -1,0 +1,43 @@
+"""A matrix's columns, put back among columns of zeros."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.blocks import Block, DenseBlock, SparseBlock
+from ..base import DENSE_SLAB_BYTES
+from .rows import ChosenRows
+from .step import Step, Stepped
+
+
+@dataclass(frozen=True)
+class Spread(Step):
+    columns: np.ndarray  # where each goes
+    width: int
+
+    def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
+        for block in blocks:
+            if isinstance(block, SparseBlock):
+                indices = self.columns.astype(np.int32)[block.indices]
+                yield SparseBlock(block.start, block.values, indices, block.indptr, self.width)
+                continue
+            height = max(1, DENSE_SLAB_BYTES // (self.width * block.values.itemsize))
+            for first in range(0, block.shape[0], height):
+                rows = block.values[first : first + height]
+                wide = np.zeros((len(rows), self.width), rows.dtype)
+                wide[:, self.columns] = rows
+                yield DenseBlock(block.start + first, wide)
+
+    def token(self) -> bytes:
+        return self.columns.tobytes()
+
+    def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
+        return inner[0], self.width
+
+    def transposed(self, source: Stepped) -> Step:
+        places = np.full(self.width, -1)
+        places[self.columns] = np.arange(len(self.columns))
+        return ChosenRows(source, places, places[:0], places[:0])
