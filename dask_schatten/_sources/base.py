@@ -208,7 +208,6 @@ def sparse_cuts(
     rows = np.arange(len(indptr)) if rows is None else rows
     total = indptr.astype(np.int64) * (dtype.itemsize + 4) + rows * (8 + row_overhead)
     parts = -(-int(total[-1] - total[0]) // most)
-    chosen = np.array([0, len(total) - 1] if len(total) > 1 else [0])
-    if parts > 1:
-        chosen = np.union1d(chosen, np.searchsorted(total, np.linspace(total[0], total[-1], parts + 1)[1:-1]))
+    inner = np.searchsorted(total, np.linspace(total[0], total[-1], parts + 1)[1:-1]) if parts > 1 else ()
+    chosen = np.array(sorted({0, *inner, len(total) - 1}))
     return Cuts(rows[chosen], np.diff(total[chosen]))

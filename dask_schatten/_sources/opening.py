@@ -96,8 +96,7 @@ def labels_of(A: Any, like: Labels | None) -> Labels | None:
 
 def _open(A: Any, request: Request) -> Opened:
     if isinstance(A, Source):
-        request.no_layer(A.name)
-        request.no_sample_dim(A.name)
+        request.no_choices(A.name)
         return reopened(A)
     if isinstance(A, Converted):
         opened = _open(A.path, request)

@@ -69,6 +69,10 @@ class Request:
         if self.recipe.sample_dim not in (None, 0):
             raise InputError(f"the samples of {name} are its rows; leave out sample_dim")
 
+    def no_choices(self, name: object) -> None:
+        self.no_layer(name)
+        self.no_sample_dim(name)
+
     def axis(self, name: object, shape: Sequence[int], dims: Sequence[str] | None) -> int:
         """The axis whose points are the rows."""
         wanted, like = self.recipe.sample_dim, self.earlier.labels if self.earlier else None

@@ -29,7 +29,7 @@ def select(opened: Opened, recipe: Recipe) -> Source:
     if not recipe.chooses_columns:
         return _described(opened.whole(), opened, recipe)
     _check_width(opened)
-    chosen = None if recipe.columns is None else column_mask(recipe.columns, opened)
+    chosen = None if recipe.columns is None else _mask(recipe.columns, opened)
     kept = np.ones(opened.width, bool) if chosen is None else chosen.copy()
     if not kept.any():
         raise InputError("columns selects nothing; keep at least one column")
@@ -147,7 +147,7 @@ def reopened(source: Source) -> Opened:
     )
 
 
-def column_mask(columns: Any, opened: Opened) -> np.ndarray:
+def _mask(columns: Any, opened: Opened) -> np.ndarray:
     """From anything that `open_matrix` takes as `columns`."""
     n, labels = opened.width, opened.labels
     if isinstance(columns, list) and columns and all(isinstance(part, range) for part in columns):

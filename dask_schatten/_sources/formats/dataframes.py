@@ -20,7 +20,7 @@ _PROBES = 256
 
 
 def open_pandas(frame: Any, request: Request) -> Opened:
-    _check(request)
+    request.no_choices(_NAME)
     row_dim, levels = _row_names(frame.index)
     rows = {name: Coordinate.of((row_dim,), frame.index.get_level_values(i)) for i, name in enumerate(levels)}
 
@@ -44,7 +44,7 @@ def open_dask_frame(frame: Any, request: Request) -> Opened:
 
     from .dask_array import DaskSource
 
-    _check(request)
+    request.no_choices(_NAME)
     # Lengths, values and labels all come from one set of partitions: Dask may cut separate queries differently.
     parts, token, index = frame.to_delayed(), dask.tokenize.tokenize(frame), make_meta(frame).index
     lengths, digests = zip(*dask.compute(*map(dask.delayed(_survey), parts)), strict=True)
@@ -72,11 +72,6 @@ def open_dask_frame(frame: Any, request: Request) -> Opened:
         return source, columns
 
     return Opened(len(frame.columns), holding, _labels(row_dim, rows, frame.columns))
-
-
-def _check(request: Request) -> None:
-    request.no_layer(_NAME)
-    request.no_sample_dim(_NAME)
 
 
 def _row_names(index: Any) -> tuple[str, list[str]]:
