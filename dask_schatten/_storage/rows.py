@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import zstandard
+from dask.task_spec import Task
 
 from .._base.errors import InputError, SchattenError
 from .._kernels.arrays import Buffer, aligned_empty
@@ -52,6 +54,17 @@ def open_rows(location: Location, strict: bool) -> RowReader:
     return (
         RowReader(array, location) if layout is None else _StreamingReader(array, location, strict, *layout)
     )
+
+
+def lazy_rows(read: Callable[[int, int], Any], shape: tuple[int, ...], step: int, dtype: np.dtype) -> Any:
+    """A Dask array whose chunks are `read(start, stop)`, for each `step` rows."""
+    import dask.array as da
+
+    (m, *width), name = shape, f"schatten-stored-{uuid.uuid4().hex}"
+    tail = (0,) * len(width)
+    spans = {(name, i, *tail): (start, min(start + step, m)) for i, start in enumerate(range(0, m, step))}
+    graph = {key: Task(key, read, *span) for key, span in spans.items()}
+    return da.Array(graph, name, (step, *width), shape=shape, meta=np.empty((0, *tail), dtype))
 
 
 class RowReader:

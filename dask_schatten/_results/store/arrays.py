@@ -6,11 +6,11 @@ import math
 import uuid
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
-from dask.task_spec import Task
 from zarr.codecs import ZstdCodec
 
 from ..._base.errors import InputError, StorageError
@@ -19,7 +19,7 @@ from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..._storage.retry import with_retries
-from ..._storage.rows import open_rows
+from ..._storage.rows import lazy_rows, open_rows
 
 _CHUNK_BYTES = 2**22
 _TEXT_BYTES = 64  # what a label is taken to need in memory
@@ -88,6 +88,7 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 def _read_rows(location: Location, start: int, stop: int, run: str) -> np.ndarray:
+    """Pickled results name this function."""
     with closing(open_rows(location, strict=True)) as reader:
         if reader.array.attrs.get("run") != run:
             raise InputError(f"{location} was overwritten after it was opened; call open_result again")
@@ -103,15 +104,7 @@ def read_array(location: Location) -> np.ndarray:
 
 def lazy_array(location: Location) -> Any:
     """What a `ChunkWriter` wrote, as a Dask array."""
-    import dask.array as da
-
     array = open_node(location)
-    (m, *width), step, run = array.shape, array.chunks[0] * 4, array.attrs["run"]
-    check_room(m // step * TASK_BYTES, str(location))
-    name, starts, tail = f"schatten-stored-{uuid.uuid4().hex}", range(0, m, step), (0,) * len(width)
-    graph = {
-        (name, i, *tail): Task((name, i, *tail), _read_rows, location, start, min(start + step, m), run)
-        for i, start in enumerate(starts)
-    }
-    chunks = tuple(min(step, m - start) for start in starts), *((size,) for size in width)
-    return da.Array(graph, name, chunks, meta=_plain(np.empty((0, *tail), array.dtype)))
+    step, dtype = array.chunks[0] * 4, _plain(np.empty(0, array.dtype)).dtype
+    check_room(array.shape[0] // step * TASK_BYTES, str(location))
+    return lazy_rows(partial(_read_rows, location, run=array.attrs["run"]), array.shape, step, dtype)

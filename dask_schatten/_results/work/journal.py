@@ -38,12 +38,12 @@ class PassJournal:
     ) -> tuple[Partial, np.ndarray | None] | None:
         """The pass's result, and the checksum of what it read."""
         stored = self._load(number, name) if self._replaying else None
-        self._replaying = (
-            stored is not None
-            and (self._listed or "_checksum" in stored)
-            and all(_same(stored.pop(key, value), value) for key, value in _given(reduction).items())
-        )
-        if stored is None or not self._replaying:
+        if (
+            stored is None
+            or not (self._listed or "_checksum" in stored)
+            or not all(_same(stored.pop(key, value), value) for key, value in _given(reduction).items())
+        ):
+            self._replaying = False  # the later passes followed from this one
             return None
         self.finished = number
         return stored, stored.pop("_checksum", None)
