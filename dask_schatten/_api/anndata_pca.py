@@ -10,7 +10,8 @@ from .._base.arguments import flag, whole_number
 from .._base.errors import InputError
 from .._passes.backend import find_client
 from .._sources.opening import is_instance
-from .low_rank import centred_norm, low_rank
+from .low_rank import low_rank
+from .norms import centred_norm
 from .open_matrix import open_matrix
 from .svd import seed_from
 

@@ -8,15 +8,18 @@ from dataclasses import asdict, dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
+import numpy as np
+
 from .._base.arguments import flag, fraction, norm_order, whole_number
 from .._base.errors import InputError
 from .._kernels.standardization import Standardization
 from .._methods import certificate
 from .._methods.full_spectrum import by_route
-from .._passes.backend import find_client
-from .._passes.progress import Progress
-from .._passes.session import Session, product_needs
+from .._methods.operator import Opener
+from .._passes.session import Session
+from .._sources.base import Source
 from .._sources.opening import named_entries, open_source
+from .._sources.stack import SideBySide
 from .factors import Factors
 
 
@@ -86,6 +89,7 @@ def certify(
 
     Args:
         A: a path or URL, an array (NumPy, SciPy, sparse, Dask, Zarr), or what `open_matrix` returns.
+            With a `Result`, it is read as the factored matrix was: the same layer, sample dimension and columns.
         result: a `Result`, the path of a stored one, or any tool's (Y, Z) or (u, s, vh). Each factor is
             an array, or the path of a Zarr array or .npy file; none need be orthonormal.
         p: the Schatten norm. By default the result's `p`, even if it was made with a loss; otherwise 1.
@@ -102,29 +106,23 @@ def certify(
     confidence, seed = fraction("confidence", confidence), whole_number("seed", seed, 0)
     exact = None if exact is None else flag("exact", exact)
     center, scale = flag("center", center), flag("scale", scale)
-    max_passes, watcher = whole_number("max_passes", max_passes, 3), Progress(progress)
-    source, factors = open_source(A, storage_options), Factors.of(result, storage_options)
+    max_passes = whole_number("max_passes", max_passes, 3)
+    factors = Factors.of(result, storage_options)
     ours = factors.result
     if ours and ((center and ours.mean is None) or (scale and ours.scale is None)):
         raise InputError("the result was not centred or scaled in that way; leave out center and scale")
-    client = find_client(factors.holder() if client is None else client)
-    Y, Z = factors.read(source.shape, client)
-    session = Session(client, watcher, source.passes_spent)
-
-    standard = ours._frame if ours else Standardization()
-    if not ours and (center or scale):
-        needs = product_needs(source.shape[1], source.dtype, 2, 0, 1)
-        with named_entries(source), session.matrix(source, needs, center=center, scale=scale) as matrix:
-            matrix.survey()
-            standard = matrix.standard
-    order = order or (ours.p if ours else 1.0)
-    claim = certificate.Claim(source, standard, Y, lambda: factors.gather_Y(client), Z, order)
+    session = Session(factors.holder() if client is None else client, progress)
+    source, Y, Z, standard = factors.read(A, session.client)
+    session.passes, order = source.passes_spent, order or (ours.p if ours else 1.0)
     with named_entries(source):
+        if not ours and (center or scale):
+            standard = session.survey(source, center, scale).standard
+        claim = _claim(session, source, standard, Y, Z, order, lambda: factors.gather_Y(session.client))
         bounds, exact = by_route(
             source.shape,
             exact,
-            lambda: (certificate.exactly(session, claim), True),
-            lambda: (certificate.enclosed(session, claim, 1 - confidence, seed, max_passes), False),
+            lambda: (certificate.exactly(claim), True),
+            lambda: (certificate.enclosed(claim, 1 - confidence, seed, max_passes), False),
         )
     lower, upper = bounds or (1.0, 1.0)
     assert not math.isnan(lower) and not math.isnan(upper)
@@ -138,3 +136,44 @@ def certify(
         at_rounding=bounds is None,
         passes=session.passes,
     )
+
+
+def _claim(
+    session: Session,
+    A: Source,
+    standard: Standardization,
+    Y: Source,
+    Z: np.ndarray,
+    p: float,
+    gather_Y: Callable[[], np.ndarray],
+) -> certificate.Claim:
+    """Y stays where it is, unless A is wide and has to be transposed."""
+    (m, n), (unit_Z, lengths), remainder = A.shape, _unit_columns(Z), standard.remainder()
+    pair = SideBySide(A, Y, lengths.astype(Z.dtype), session.put)
+
+    def transposed() -> tuple[Opener, list[np.ndarray]]:
+        """The means are one more column beside Aᵀ, and the scales divide its rows."""
+        Y, lengths = _unit_columns(gather_Y())
+        mean = np.zeros(n) if standard.mean is None else standard.mean
+        scale = np.ones(n) if standard.scale is None else standard.scale
+        side = open_source(np.column_stack([Z.conj(), mean / scale, scale]))
+        weights, ones = np.append(lengths, math.sqrt(m)), np.full(m, m**-0.5)
+        pair = SideBySide(A.transposed(), side, weights, session.put, divide=True)
+        return session.opener(pair), [np.column_stack([0 * Y, ones]), np.column_stack([Y.conj(), ones])]
+
+    offset = (
+        0.0
+        if remainder is None
+        else math.sqrt(m) * float(np.linalg.norm(standard.scaled(remainder[:, None])))
+    )
+    alone = session.opener(A, standard, pair.dtype)
+    beside = session.opener(pair, standard.widened(np.arange(pair.shape[1]) < n))
+    return certificate.Claim(A.shape, pair.dtype, A.precision, offset, unit_Z, p, alone, beside, transposed)
+
+
+def _unit_columns(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths go to the other factor, so that no allowance depends on how the scale was shared."""
+    sizes = np.abs(X).max(axis=0)
+    X = X / np.where(sizes > 0, sizes, 1)
+    lengths = np.linalg.norm(X, axis=0)
+    return X / np.maximum(lengths, 1), sizes * lengths

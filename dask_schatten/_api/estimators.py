@@ -18,7 +18,8 @@ from .._results.result import Result
 from .._sources.base import Source
 from .._sources.labels import Coordinate, Labels
 from .._sources.opening import is_instance, labels_of, open_source
-from .low_rank import centred_norm, low_rank
+from .low_rank import low_rank
+from .norms import centred_norm
 from .svd import seed_from
 
 require("sklearn", "sklearn", "SchattenSVD or SchattenPCA")

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.errors import InputError, MissingPathError
 from .._kernels.arrays import adjoint, wide_dtype
+from .._kernels.standardization import Standardization
 from .._results.result import Result
 from .._sources.base import Source
 from .._sources.opening import is_instance, open_source, read_whole
@@ -51,8 +52,17 @@ class Factors:
         lazy = [part for part in self.parts if is_instance(part, "dask.array", "Array")]
         return next((future.client for future in futures_of(lazy)), None)
 
-    def read(self, shape: tuple[int, int], client: Any) -> tuple[Source, np.ndarray]:
-        """Y, unread, and Z, once they are known to fit a matrix of this shape."""
+    def read(self, A: Any, client: Any) -> tuple[Source, Source, np.ndarray, Standardization]:
+        """The matrix that was factored and Y, both unread; Z; and any centring and scaling that a result knows."""
+        if self.result is None:
+            source = open_source(A, self.storage_options)
+            return source, *self._fitting(source.shape, client), Standardization()
+        source, used = self.result._read(A, self.storage_options, same_rows=True)
+        Y, Z = self._fitting((source.shape[0], len(self.result.Z)), client)
+        return source, Y, Z[used], self.result._frame.take(used)
+
+    def _fitting(self, shape: tuple[int, int], client: Any) -> tuple[Source, np.ndarray]:
+        """Y and Z, once they are known to fit a matrix of this shape."""
         (m, n), svd = shape, len(self.parts) == 3
         try:
             Y = open_source(self.parts[0], self.storage_options)

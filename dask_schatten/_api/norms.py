@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._base.arguments import flag, norm_order, whole_number
-from .._kernels.standardization import Standardization
 from .._methods import norm_estimates
 from .._methods.bounds.ratio import power_norm
 from .._methods.full_spectrum import by_route, measurements
-from .._passes.progress import Progress
-from .._passes.session import Session, product_needs
+from .._passes.session import Session
 from .._sources.base import Source
 from .._sources.opening import named_entries, open_source
 
@@ -88,16 +86,15 @@ def _norm(
 ) -> Norm:
     p, exact = norm_order(p), None if exact is None else flag("exact", exact)
     seed, max_passes = whole_number("seed", seed, 0), whole_number("max_passes", max_passes, 4)
-    session = Session(client, Progress(progress), source.passes_spent)
+    session = Session(client, progress)
+    session.passes, shape = source.passes_spent, (source.shape[1], source.dtype)
     if p == 2 and r is None:
-        needs = product_needs(source.shape[1], source.dtype, 0, 0, 1)
-        with named_entries(source), session.matrix(source, needs) as A:
-            A.survey()
-            return Norm(A.norm)
+        with named_entries(source):
+            return Norm(session.survey(source).norm)
 
     def exactly() -> Norm:
         tall = source if source.shape[0] >= source.shape[1] else source.transposed()
-        for (found,) in measurements(session, tall, Standardization(), [np.zeros((tall.shape[1], 0))]):
+        for (found,) in measurements(session.opener(tall), tall.dtype, [np.zeros((tall.shape[1], 0))]):
             low, high = (power_norm(np.sqrt(end[:r]), p) for end in (found.spectrum.low, found.spectrum.high))
             if high - low <= _GRAM_TOLERANCE * low:
                 break
@@ -106,8 +103,17 @@ def _norm(
     def estimated() -> Norm:
         count = 1 if p == math.inf else r
         if count is None:
-            return Norm(*norm_estimates.whole(session, source, p, seed, max_passes), exact=False)
-        return Norm(*norm_estimates.leading(session, source, p, count, seed, max_passes), exact=False)
+            return Norm(
+                *norm_estimates.whole(session.opener(source), *shape, p, seed, max_passes), exact=False
+            )
+        return Norm(
+            *norm_estimates.leading(session.opener(source), *shape, p, count, seed, max_passes), exact=False
+        )
 
     with named_entries(source):
         return by_route(source.shape, exact, exactly, estimated)
+
+
+def centred_norm(source: Source, scale: bool, client: Any) -> float:
+    """The Frobenius norm about the column means, in one pass."""
+    return Session(client, False).survey(source.narrowed(), True, scale).norm

@@ -2,84 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from types import ModuleType
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from dask.utils import format_bytes, parse_bytes
 
-from .._base.arguments import pose, whole_number
-from .._base.errors import InputError, TooLargeError
-from .._kernels.arrays import wide_dtype
-from .._methods import METHODS
-from .._methods.problem import Problem, Sizes
-from .._passes.backend import Worker, choose_backend, this_process
-from .._passes.layout import Layout, MemoryNeeds, lay_out
+from .._base.arguments import whole_number
+from .._base.errors import InputError
+from .._passes.backend import Worker, this_process
+from .._passes.session import Session
 from .._results.result import describe_sizes
-from .._sources.base import Source
 from .._sources.opening import open_source
+from .job import Job
+from .options import Options
 
 _IDLE_WORKER_BYTES = 110 * 2**20
-
-
-@dataclass(frozen=True)
-class Job:
-    source: Source
-    problem: Problem
-    method_name: str
-    method: ModuleType
-    sizes: Sizes
-    center: bool
-    scale: bool
-    needs: MemoryNeeds
-    layout: Layout
-
-
-def prepare(source: Source, options: Mapping[str, Any], workers: Sequence[Worker], remote: bool) -> Job:
-    frame = bool(options["center"]), bool(options["scale"])
-    return _laid_out(source, *pose(source, options), *frame, options["out"] is not None, workers, remote)
-
-
-def in_double(
-    job: Job, passes_used: int, stored: bool, workers: Sequence[Worker], remote: bool
-) -> Job | None:
-    """The same job in double precision; None if it lacks the passes or the memory."""
-    left, dtype = job.problem.max_passes - passes_used, wide_dtype(job.problem.dtype)
-    problem = replace(job.problem, dtype=dtype, max_passes=left, may_guess=False)
-    with suppress(InputError):
-        if left >= 2:
-            return _laid_out(
-                job.source, problem, job.method_name, job.center, job.scale, stored, workers, remote
-            )
-    return None
-
-
-def _laid_out(
-    source: Source,
-    problem: Problem,
-    name: str,
-    center: bool,
-    scale: bool,
-    stored: bool,
-    workers: Sequence[Worker],
-    remote: bool,
-) -> Job:
-    method = METHODS[name]
-    sizes = method.sizes(problem)
-    needs = method.needs(problem, sizes)
-    driver = this_process() if remote else workers[0]
-    try:
-        layout = lay_out(source, needs, workers, driver, remote, stored)
-    except TooLargeError:
-        if not needs.sample:
-            raise
-        problem = replace(problem, may_guess=False)  # the job may still fit without its guess
-        needs = method.needs(problem, sizes)
-        layout = lay_out(source, needs, workers, driver, remote, stored)
-    return Job(source, problem, name, method, sizes, center, scale, needs, layout)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -153,18 +90,10 @@ def plan(
     A job that cannot fit is refused here as it would be there. Give `workers`, `threads_per_worker`
     or `memory_limit` (for each worker) to plan for a cluster that is not running.
     """
-    from .low_rank import low_rank
-
-    bound = inspect.signature(low_rank).bind(A, k, **options)
-    bound.apply_defaults()
-    source = open_source(A, bound.arguments["storage_options"])
-    if workers is None and threads_per_worker is None and memory_limit is None:
-        backend = choose_backend(bound.arguments["client"])
-        pool, remote = backend.workers(), backend.remote
-    else:
-        pool, remote = _imagined(workers, threads_per_worker, memory_limit), True
-    job = prepare(source, bound.arguments, pool, remote)
-    needs, layout = job.needs, job.layout
+    asked, cluster = Options(k=k, **options), (workers, threads_per_worker, memory_limit)
+    session = Session(asked.client, False, () if cluster == (None, None, None) else _imagined(*cluster))
+    job = Job(open_source(A, asked.storage_options), asked, session)
+    source, needs, layout, pool = job.source.narrowed(), job.needs, job.layout, session.workers()
     reads = 1 + (needs.passes - 1) * (1 - layout.cached)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
     moved = (
@@ -174,16 +103,16 @@ def plan(
     )
     return Plan(
         input=source.name,
-        shape=source.shape,
+        shape=job.source.shape,
         dtype=str(source.dtype),
         sparse=source.sparse,
         k=job.problem.k,
-        method=job.method_name,
+        method=job.method,
         sizes=job.sizes,
         passes=needs.passes + source.passes_spent,
         tasks_per_pass=layout.tasks,
         bytes_read=int(source.nbytes * source.amplification(layout.budget, layout.tasks) * reads),
-        bytes_moved=moved if remote else 0,
+        bytes_moved=moved if session.remote else 0,
         cached=layout.cached,
         workers=len(pool),
         threads=layout.budget.threads,

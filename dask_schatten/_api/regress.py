@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._base.arguments import norm_order, whole_number
+from .._base.arguments import norm_order, tolerance, whole_number
 from .._base.errors import InputError
 from .._kernels.reductions import Shifted
 from .._kernels.regression import Regress
 from .._kernels.standardization import Standardization
 from .._methods.paper.last_pass import embed_columns
 from .._methods.paper.sizes import Target
-from .._passes.lazy_panel import lazy_panel
+from .._passes.lazy import lazy_panel
 from .._sources.opening import open_source, read_whole
 
 
@@ -44,18 +43,17 @@ def regress(
     Returns:
         Y as a lazy Dask array, in the precision of A. Computing it reads A once.
     """
-    if isinstance(eps, bool) or not isinstance(eps, numbers.Real) or not 0 < float(eps) <= 1:
-        raise InputError(f"eps is {eps!r}; give a number above 0 and at most 1, such as 0.01")
+    eps = tolerance(eps)
     p, seed, source = norm_order(p), whole_number("seed", seed, 0), open_source(A, storage_options)
     basis, back = _orthonormalise(_checked(Z, source.shape[1]))
-    goal = Target(max(1, basis.shape[1]), float(eps), p, min(source.shape))
+    goal = Target(max(1, basis.shape[1]), eps, p, min(source.shape))
     R, P = embed_columns(basis, goal.regression_columns, seed)
     dtype = np.result_type(source.dtype, np.complex64) if basis.dtype.kind == "c" else source.dtype
     P, limits = P @ back, np.finfo(dtype)
     largest = np.abs(P).max(axis=0)
     if (largest > limits.max).any() or ((0 < largest) & (largest < limits.tiny)).any():
         raise InputError(f"the scale of Z puts Y outside the range of {dtype}; rescale the columns of Z")
-    reduction = Shifted(Regress.standardized(Standardization(), R, P, dtype), None, True, False, dtype)
+    reduction = Shifted(Regress.of(Standardization(), R, P, dtype), None, dtype)
     return lazy_panel(source, reduction, P.shape[1])
 
 

@@ -14,9 +14,10 @@ from .._base.errors import InputError
 from .._kernels.arrays import adjoint
 from .._kernels.linalg import fix_signs
 from .._passes.scores import fetch, times, triangle
+from .._passes.session import counting_on
 from .._results.result import Result
 from .._sources.opening import open_source
-from .low_rank import _counting_on, low_rank
+from .low_rank import low_rank
 
 _EPS_BY_POWER_ITERATIONS = 1e-2, 1e-3, 1e-4
 
@@ -52,7 +53,7 @@ def svd(
     effort = min(whole_number("n_power_iter", n_power_iter, 0), len(_EPS_BY_POWER_ITERATIONS) - 1)
     options = {"eps": _EPS_BY_POWER_ITERATIONS[effort], **options}
     k, seed = whole_number("k", k, 1), _seed(seed)
-    with _counting_on(options.get("client"), a):
+    with counting_on(options.get("client"), a):
         source = open_source(a, options.get("storage_options"))
     result = low_rank(source, min(k, *source.narrowed().shape), seed=seed, **options)
     u, s, vh = _triplets(result, coerce_signs)

@@ -39,7 +39,7 @@ def approximate(source: str, out: str, as_json: bool, detach: bool, **options: A
         _detach(source, out, as_json, options)
         return
     from .._api.low_rank import low_rank
-    from .._base.arguments import pose
+    from .._api.options import Options
     from .._results.work.guards import check_apart
     from .._results.work.workspace import check_free, output_location
     from .._storage.location import Location
@@ -51,7 +51,7 @@ def approximate(source: str, out: str, as_json: bool, detach: bool, **options: A
     check_apart(Location.of(source), target)
     check_free(target, options["overwrite"], options["resume"])
     with opened(source, options, beside=out) as A:
-        pose(A, problem)
+        Options(**problem).pose(A)
         with connected(**take(options, CLUSTER_OPTIONS)) as client:
             result = low_rank(A, out=out, client=client, **problem, **running)
     if as_json:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.errors import InputError
 
+EPS = float(np.finfo(np.float64).eps)
 _LINE, _HUGE_PAGE = 64, 2**21
 
 

@@ -96,10 +96,10 @@ class Gather(Reduction):
     rate: float
     sparse: bool
     most: int
-    stream: str = HALVING
-    probes: np.ndarray | None = None
-    offset: np.ndarray | None = None
-    bar: float = 0.0
+    stream: str
+    probes: np.ndarray | None
+    offset: np.ndarray | None
+    bar: float
     name = "sample"
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -13,8 +14,6 @@ from .blocks import Block, Rows, checked_squared_norm
 from .embeddings import Embedding
 from .linalg import triangle
 from .products import Products
-from .standardization import Standardization
-from .stored_rank import BalancedSketch
 from .thin import add_to
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
@@ -31,8 +30,8 @@ class Reduction(ABC):
         """The partial result of these rows and, optionally, a panel with one row for each of them."""
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
-        """Combine partial results, which come in no particular order and must not be changed."""
-        return {name: total([part[name] for part in parts]) for name in parts[0]}
+        """Combine this reduction's own entries of the parts, which come in any order and must not be changed."""
+        return {}
 
     def finish(self, parts: Sequence[Partial]) -> Partial:
         """The last merge, on the driver. Nothing else needs these parts, so it may overwrite them."""
@@ -43,13 +42,26 @@ class Reduction(ABC):
         return np.zeros(0)
 
 
-def total(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    if len(arrays) == 1:
-        return arrays[0]
-    result = np.asarray(arrays[0] + arrays[1])
-    for array in arrays[2:]:
-        result += array
-    return result
+def summed(parts: Sequence[Partial], *names: str, dtype: np.dtype | None = None) -> Partial:
+    """The totals of these entries, added up in `dtype`."""
+    totals = {name: parts[0][name] for name in names}
+    for name in names if len(parts) > 1 else ():
+        total = np.asarray(np.add(parts[0][name], parts[1][name], dtype=dtype))
+        for part in parts[2:]:
+            total += part[name]
+        totals[name] = total.astype(parts[0][name].dtype, copy=False)
+    return totals
+
+
+class Tally(Protocol):
+    """A sum over the blocks as they were read, which can ride in any pass."""
+
+    @property
+    def name(self) -> str: ...
+
+    def zeros(self, columns: int, dtype: np.dtype) -> np.ndarray: ...
+
+    def add(self, block: Block, total: np.ndarray) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -58,23 +70,23 @@ class Shifted(Reduction):
 
     inner: Reduction
     shift: np.ndarray | None
-    survey: bool
-    moments: bool
     dtype: np.dtype
-    balanced: BalancedSketch | None = None  # to be made beside `inner`
+    survey: bool = True
+    moments: bool = False
+    tallies: tuple[Tally, ...] = ()
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
-        found = {"survey_norm": np.zeros(())} if self.survey else {}
+        found = {tally.name: tally.zeros(rows.columns, rows.dtype) for tally in self.tallies}
+        if self.survey:
+            found["survey_norm"] = np.zeros(())
         if self.moments:
             found["survey_moments"] = np.zeros((rows.columns, 2), wide_dtype(self.dtype))
-        if self.balanced:
-            found["survey_balanced"] = self.balanced.zeros(rows.columns, self.dtype)
 
         def prepared() -> Iterator[Block]:
             buffer = Buffer()
             for block in blocks:
-                if self.balanced:
-                    self.balanced.add(block, found["survey_balanced"])
+                for tally in self.tallies:
+                    tally.add(block, found[tally.name])
                 block = block.astype(self.dtype)
                 if self.shift is not None:
                     block = block.shifted(self.shift, buffer)
@@ -90,15 +102,14 @@ class Shifted(Reduction):
         return partial | found, panel
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
-        return self._joined(self.inner.merge, parts)
+        return self.inner.merge(parts) | self._sums(parts)
 
     def finish(self, parts: Sequence[Partial]) -> Partial:
-        return self._joined(self.inner.finish, parts)
+        return self.inner.finish(parts) | self._sums(parts)
 
-    def _joined(self, join: Callable[[Sequence[Partial]], Partial], parts: Sequence[Partial]) -> Partial:
-        own = [{name: part[name] for name in part if name.startswith("survey_")} for part in parts]
-        rest = [{name: part[name] for name in part if name not in own[0]} for part in parts]
-        return join(rest) | super().merge(own)
+    def _sums(self, parts: Sequence[Partial]) -> Partial:
+        names = ["survey_norm"] * self.survey + ["survey_moments"] * self.moments
+        return summed(parts, *names, *(tally.name for tally in self.tallies))
 
     def operand(self) -> np.ndarray:
         return self.inner.operand()
@@ -124,38 +135,35 @@ class Sketch(Reduction):
         sketch, ones = self.embedding.apply(blocks, rows)
         return {"sketch": sketch, "ones": ones}, None
 
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return summed(parts, "sketch", "ones")
+
     def finish(self, parts: Sequence[Partial]) -> Partial:
         sketch = np.require(parts[0]["sketch"], requirements="W")
         for part in parts[1:]:
             add_to(sketch, part["sketch"])
-        return {"sketch": sketch, "ones": total([part["ones"] for part in parts])}
+        return {"sketch": sketch} | summed(parts, "ones")
 
 
 @dataclass(frozen=True)
 class Multiply(Reduction):
-    """C = A·R − offset, kept as the panel if `keep`; if `fused`, also Aᴴ·C and C's column sums."""
+    """C = A·R − offset, kept as the panel if `keep`; if `fused`, also Aᴴ·C and C's column sums.
+
+    Another reduction may share the read. The pass is then stored as that one, and holds R among its
+    results, so that it serves whatever R is wanted when the job is resumed.
+    """
 
     R: np.ndarray
     offset: np.ndarray | None
-    fused: bool
-    keep: bool
-    name = "multiply"
+    fused: bool = False
+    keep: bool = True
+    beside: Reduction | None = None
 
-    @classmethod
-    def standardized(
-        cls, standard: Standardization, R: np.ndarray, dtype: np.dtype, fused: bool, keep: bool
-    ) -> Multiply:
-        """The sweep that, run on rows less `standard.shift`, multiplies the centred and scaled A by R."""
-        operand, remainder = np.ascontiguousarray(standard.scaled(R), dtype), standard.remainder()
-        return cls(operand, None if remainder is None else (remainder @ operand).astype(dtype), fused, keep)
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.beside.name if self.beside else "multiply"
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
-        return self.fold_beside(Survey(), blocks, rows)
-
-    def fold_beside(
-        self, other: Reduction, blocks: Iterator[Block], rows: Rows
-    ) -> tuple[Partial, np.ndarray | None]:
-        """`fold`, in the same read as that of `other`, whose partial result is included."""
         width = self.R.shape[1]
         products = Products(self.R, self.offset, self.fused, rows.compiled, rows.alone)
         sums = np.zeros(width, wide_dtype(rows.dtype))
@@ -171,41 +179,24 @@ class Multiply(Reduction):
                     sums[:] += np.ones(count, C.dtype) @ C
                 yield block
 
-        partial = other.fold(multiplied(), rows)[0]
+        partial, other = (self.beside or Survey()).fold(multiplied(), rows)
         if self.fused:
             # One rounding per task loses nothing that the products had, and halves what travels.
             partial |= {"product": products.adjoint_product().astype(rows.dtype, copy=False), "sums": sums}
-        return partial, panel
+        return partial, other if panel is None else panel
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
-        if len(parts) <= 2 or not self.fused:
-            return super().merge(parts)
-        product = parts[0]["product"].astype(wide_dtype(self.R.dtype))
-        for part in parts[1:]:
-            product += part["product"]
-        return {
-            "product": product.astype(self.R.dtype, copy=False),
-            "sums": total([p["sums"] for p in parts]),
-        }
-
-    def operand(self) -> np.ndarray:
-        return self.R
-
-
-@dataclass(frozen=True)
-class SketchAndMultiply(Reduction):
-    """Both in one read. The result holds the multiplier too, so a stored pass serves whatever is guessed later."""
-
-    sketch: Sketch
-    multiply: Multiply
-    name = Sketch.name
-
-    def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
-        return self.multiply.fold_beside(self.sketch, blocks, rows)
+        return self._sums(parts) | (self.beside.merge(parts) if self.beside else {})
 
     def finish(self, parts: Sequence[Partial]) -> Partial:
-        products = [{name: part[name] for name in ("product", "sums")} for part in parts]
-        return self.sketch.finish(parts) | self.multiply.finish(products) | {"multiplier": self.multiply.R}
+        return self._sums(parts) | (self.beside.finish(parts) | {"multiplier": self.R} if self.beside else {})
+
+    def _sums(self, parts: Sequence[Partial]) -> Partial:
+        dtype = wide_dtype(self.R.dtype) if len(parts) > 2 else None
+        return summed(parts, "product", "sums", dtype=dtype) if self.fused else {}
+
+    def operand(self) -> np.ndarray:
+        return self.beside.operand() if self.beside else self.R
 
 
 class Gram(Reduction):
@@ -218,6 +209,9 @@ class Gram(Reduction):
         for block in blocks:
             block.add_gram(gram)
         return {"gram": gram}, None
+
+    def merge(self, parts: Sequence[Partial]) -> Partial:
+        return summed(parts, "gram")
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class BalancedSketch:
 
     rows: int
     columns: int
+    name = "survey_balanced"
 
     @classmethod
     def for_rank(cls, k: int, columns: int) -> BalancedSketch:

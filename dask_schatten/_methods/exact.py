@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.arrays import adjoint, wide_dtype
-from .._passes.layout import MemoryNeeds
-from .._passes.operator import Matrix
+from .._kernels.arrays import wide_dtype
+from . import precision
 from .bounds.estimate import exact_model
+from .full_spectrum import by_gram, by_tsqr
+from .operator import MemoryNeeds, Operator
 from .problem import Problem, Sizes, Solution, padded, signed
 
 SIZES = ()
@@ -43,33 +44,35 @@ def _resolved(squares: np.ndarray, k: int, largest: float) -> bool:
     return bool(squares[min(k, len(squares) - 1)] >= _GRAM_RANGE * largest)
 
 
-def spectrum(A: Matrix, k: int, spare_pass: bool) -> tuple[np.ndarray, np.ndarray]:
+def _spectrum(A: Operator, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """All singular values and right singular vectors, with at least the first k + 1 accurate."""
-    n = A.shape[1]
-    use_gram = _single(A.dtype) or (A.sparse and spare_pass)
+    n, k, spare_pass = A.shape[1], problem.k, problem.max_passes > 2
+    use_gram, alone = _single(A.dtype) or (problem.sparse and spare_pass), [np.zeros((n, 0))]
     if not use_gram and spare_pass:
-        squares = np.linalg.eigvalsh(np.nan_to_num(A.head_gram(4 * n), posinf=0, neginf=0))[::-1]
+        squares = np.linalg.eigvalsh(np.nan_to_num(A.gram(first_rows=4 * n), posinf=0, neginf=0))[::-1]
         use_gram = _resolved(squares, k, 100 * squares[0])
     if use_gram:
-        squares, V = np.linalg.eigh(A.gram())
-        squares, V = squares[::-1], V[:, ::-1]
-        if _single(A.dtype) or _resolved(squares, k, A.raw_norm**2):
+        (found,) = by_gram(A, alone, vectors=True)
+        if _single(A.dtype) or _resolved(found.values**2, k, A.raw_norm / found.unit):
             # What is left below the Gram matrix's own rounding is not spectrum.
-            return np.sqrt(squares * (squares > 4e-16 * A.raw_norm**2)), V
-    R = A.factor()
-    _, values, Vh = np.linalg.svd(R, full_matrices=False)
-    return values, adjoint(Vh)
+            return found.values * (found.values**2 > 4e-16) * found.unit, found.vectors
+    (found,) = by_tsqr(A, alone, vectors=True)
+    return found.values * found.unit, found.vectors
 
 
-def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
-    values, V = spectrum(A, problem.k, spare_pass=problem.max_passes > 2)
+def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
+    """
+    Z = the leading eigenvectors of AᴴA, or singular vectors of A's triangular factor     one pass, or both
+    Y = A·Z                                                                               one pass
+    """
+    values, V = _spectrum(A, problem)
     problem.objective.check(A.norm)
-    A.expect_rank(values, problem.k)
-    model = exact_model(np.abs(values[: min(A.shape)]), float(np.finfo(A.dtype).eps), A.raw_norm)
+    precision.foresee(A, values, problem.k)
+    model = exact_model(values[: min(A.shape)], float(np.finfo(A.dtype).eps), A.raw_norm)
     values = values[values > model.floor * model.unit]
     k = problem.rank(values, A.norm)
     Z, _ = signed(V[:, :k], A.dtype)
     Y = A.times(Z)
     estimate = sum(model.excess(k, problem.objective))
     limit = "precision" if estimate > problem.eps else None
-    return Solution(Y, Z, padded(values, k), estimate, limit, model, [(A.passes, estimate)])
+    return Solution(Y, Z, padded(values, k), model, [(A.passes, estimate)], limit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,11 +13,8 @@ import numpy as np
 
 from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import adjoint, wide_dtype
-from .._kernels.standardization import Standardization
-from .._passes.layout import MemoryNeeds
-from .._passes.session import Session
-from .._sources.base import Source
 from .bounds.ratio import Spectrum
+from .operator import MemoryNeeds, Opener, Operator
 
 NARROW = 2048  # a side up to this long is treated exactly unless the caller says otherwise
 Answer = TypeVar("Answer")
@@ -29,6 +27,7 @@ class Measured:
     values: np.ndarray
     spectrum: Spectrum
     unit: float
+    vectors: np.ndarray  # the right singular vectors, if they were asked for
 
 
 def by_route(
@@ -57,49 +56,61 @@ def _places_in(shape: tuple[int, int]) -> Iterator[None]:
         raise type(error)(swapped) from None
 
 
-def _needs(source: Source, side: int, squares: int) -> MemoryNeeds:
-    item = wide_dtype(source.dtype).itemsize
-    square = source.shape[1] ** 2 * item
+def _needs(shape: tuple[int, ...], dtype: np.dtype, squares: int) -> MemoryNeeds:
+    """For [A S], with this many columns in each."""
+    item = wide_dtype(dtype).itemsize
+    square = sum(shape) ** 2 * item
     return MemoryNeeds(
         partial=square,
         workspace=squares * square + 2**25,
-        operand=0,
-        panel_row=side * (item + 4),
-        panels=0,
-        result_row=0,
+        panel_row=shape[1] * (item + 4),
         driver=6 * square,
         passes=1,
         moved=square,
     )
 
 
-def measurements(
-    session: Session, source: Source, standard: Standardization, rights: Sequence[np.ndarray]
-) -> Iterator[list[Measured]]:
-    """For a source [A S], the spectrum of A − S·Vᴴ for each V in `rights`.
+def _unit(M: Operator, rights: Sequence[np.ndarray]) -> tuple[float, float]:
+    """A length that none of the singular values exceeds, and the allowance for rounding in that unit."""
+    reach = max(math.hypot(1, np.linalg.norm(V, 2)) if V.size else 1.0 for V in rights)
+    return reach * (M.raw_norm or 1.0), M.rounding if M.raw_norm else 0.0
 
-    The first answer is from a Gram matrix. The second costs another pass, and keeps the small values too.
-    """
-    n, side = rights[0].shape
-    reach = max(float(np.hypot(1, np.linalg.norm(V, 2) if side else 0)) for V in rights)
-    with session.matrix(source, _needs(source, side, 3), standard) as M:
-        G = M.gram()
-        unit, allowance = reach * (M.raw_norm or 1.0), M.rounding if M.raw_norm else 0.0
-    G /= unit**2
-    found = []
+
+def by_gram(M: Operator, rights: Sequence[np.ndarray], vectors: bool = False) -> list[Measured]:
+    """For M = [A S], the spectrum of A − S·Vᴴ for each V in `rights`, from the Gram matrix. S may be empty."""
+    G, n, found = M.gram(), len(rights[0]), []
+    unit, allowance = _unit(M, rights)
+    G = G / unit**2
     for V in rights:
-        cross = (G[:n, n:] - V @ G[n:, n:] / 2) @ adjoint(V)
-        squares = np.linalg.eigvalsh(G[:n, :n] - cross - adjoint(cross))[::-1]
+        own = G[:n, :n]
+        if V.any():
+            cross = (G[:n, n:] - V @ G[n:, n:] / 2) @ adjoint(V)
+            own = own - cross - adjoint(cross)
+        squares, right = np.linalg.eigh(own) if vectors else (np.linalg.eigvalsh(own), V[:, :0])
         total = float(squares.sum()) - 2 * allowance, float(squares.sum()) + 2 * allowance
-        spectrum = Spectrum((squares - allowance).clip(min=0), squares.clip(min=0) + allowance, n, total)
-        found.append(Measured(np.sqrt(squares.clip(min=0)), spectrum, unit))
-    del G, cross
-    yield found
+        squares = squares[::-1].clip(min=0)
+        spectrum = Spectrum((squares - allowance).clip(min=0), squares + allowance, n, total)
+        found.append(Measured(np.sqrt(squares), spectrum, unit, right[:, ::-1]))
+    return found
 
-    with session.matrix(source, _needs(source, side, 12), standard) as M:
-        R = M.factor() / unit
-    spectra = [np.linalg.svd(R[:, :n] - R[:, n:] @ adjoint(V), compute_uv=False) for V in rights]
-    yield [
-        Measured(s, Spectrum((s - allowance).clip(min=0) ** 2, (s + allowance) ** 2, n), unit)
-        for s in spectra
-    ]
+
+def by_tsqr(M: Operator, rights: Sequence[np.ndarray], vectors: bool = False) -> list[Measured]:
+    """The same from the triangular factor, which takes longer and keeps the small values too."""
+    R, n, found = M.triangle(), len(rights[0]), []
+    unit, allowance = _unit(M, rights)
+    for V in rights:
+        own = (R[:, :n] - R[:, n:] @ adjoint(V)) / unit
+        _, s, Vh = (
+            np.linalg.svd(own, full_matrices=False) if vectors else (0, np.linalg.svdvals(own), own[:0])
+        )
+        spectrum = Spectrum((s - allowance).clip(min=0) ** 2, (s + allowance) ** 2, n)
+        found.append(Measured(s, spectrum, unit, adjoint(Vh)))
+    return found
+
+
+def measurements(opener: Opener, dtype: np.dtype, rights: Sequence[np.ndarray]) -> Iterator[list[Measured]]:
+    """`by_gram` and then, for a caller who finds that too coarse, `by_tsqr`."""
+    for measure, squares in (by_gram, 3), (by_tsqr, 12):
+        with opener(_needs(rights[0].shape, dtype, squares)) as M:
+            found = measure(M, rights)
+        yield found

@@ -6,13 +6,12 @@ import math
 
 import numpy as np
 
-from .._kernels.arrays import adjoint
+from .._kernels.arrays import EPS, adjoint
 from .._kernels.hashing import generator
-from .._passes.session import EPS, Session, WideMatrix, product_needs
-from .._sources.base import Source
 from .bounds.krylov import Krylov
 from .bounds.lanczos import Lanczos, gaussian
 from .bounds.ratio import power_norm
+from .operator import Opener, Operator, product_needs
 from .problem import padded
 
 _DEFLATED, _PROBES, _DEFLATION_PASSES = 32, 32, 3
@@ -20,22 +19,21 @@ _ENOUGH = 1e-6  # a relative error for which no further pass is spent
 _BLUR = 4 * EPS  # the rounding of a squared singular value, over ‖A‖_F²
 
 
-def _started(A: WideMatrix, random: np.random.Generator, block: int, capacity: int) -> Krylov:
+def _started(A: Operator, random: np.random.Generator, block: int, capacity: int) -> Krylov:
     start = np.linalg.qr(gaussian(random, (A.shape[1], block), A.dtype))[0]
-    product = A.normal(start)
+    product = A.gram_times(start)[0]
     space = Krylov(start, capacity, A.norm or 1.0, EPS, 4 * EPS)
     space.absorb(product)
     return space
 
 
 def leading(
-    session: Session, source: Source, p: float, r: int, seed: int, max_passes: int
+    opener: Opener, n: int, dtype: np.dtype, p: float, r: int, seed: int, max_passes: int
 ) -> tuple[float, float]:
     """The p-norm of the r largest singular values, by block Krylov, which approaches it from below."""
-    n = source.shape[1]
     block = math.ceil(max(r + 10, 1.25 * r) / 8) * 8
     capacity = max(3 * block, min(16 * block, 512, 2**27 // n))
-    with session.matrix(source, product_needs(n, source.dtype, block, capacity + block, max_passes)) as A:
+    with opener(product_needs(n, dtype, block, capacity + block, max_passes)) as A:
         space, value = _started(A, generator(seed, "norm"), min(n, block), capacity), 0.0
         if not A.norm:
             return 0.0, 0.0
@@ -48,37 +46,39 @@ def leading(
                 break
             if space.full:
                 space.restart()
-            space.absorb(A.normal(space.pending))
+            space.absorb(A.gram_times(space.pending)[0])
     rounding = power_norm(np.sqrt(values**2 + _BLUR), p) - value
     return value * space.unit, (remaining + rounding + _BLUR * value) * space.unit
 
 
-def whole(session: Session, source: Source, p: float, seed: int, max_passes: int) -> tuple[float, float]:
+def whole(
+    opener: Opener, n: int, dtype: np.dtype, p: float, seed: int, max_passes: int
+) -> tuple[float, float]:
     """The Schatten norm, from tr f(AᴴA) with f(t) = t^(p/2), by Lanczos quadrature.
 
     The trace is summed over a basis Q of the leading directions, and sampled on the rest with random signs.
     That is unbiased for any Q; a good one takes most of the variance away.
     """
-    n, random = source.shape[1], generator(seed, "norm")
+    random = generator(seed, "norm")
     block, steps = min(n, _DEFLATED), min(_DEFLATION_PASSES, max_passes // 2)
-    needs = product_needs(n, source.dtype, block + _PROBES, (steps + 1) * block, max_passes)
-    with session.matrix(source, needs) as A:
-        last, space = A.passes + max_passes, _started(A, random, block, steps * block)
+    needs = product_needs(n, dtype, block + _PROBES, (steps + 1) * block, max_passes)
+    with opener(needs) as A:
+        space = _started(A, random, block, steps * block)
         if not A.norm:
             return 0.0, 0.0
         for _ in range(steps - 1):
             if space.width:
-                space.absorb(A.normal(space.pending))
+                space.absorb(A.gram_times(space.pending)[0])
         Q, unit = space.vectors(space.solve().right[:, :block]), space.unit
         del space
         signs = random.choice([-1.0, 1.0], (n, _PROBES))
         run, value = Lanczos(np.hstack([Q, signs - Q @ (adjoint(Q) @ signs)])), 0.0
         while True:
-            run.absorb(A.normal(run.pending) / unit**2)
+            run.absorb(A.gram_times(run.pending)[0] / unit**2)
             before, (value, sampling, quadrature) = value, _quadrature(run, block, p)
             if 4 * run.steps <= p:  # the two rules do not yet lie on opposite sides of the truth
                 quadrature += run.steps * abs(value - before)
-            if A.passes >= last or quadrature <= max(sampling / 2, _ENOUGH * value):
+            if A.passes >= max_passes or quadrature <= max(sampling / 2, _ENOUGH * value):
                 return value * unit, (math.hypot(sampling, quadrature) + _BLUR * value) * unit
 
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -18,9 +17,8 @@ from .._kernels.arrays import adjoint
 from .._kernels.hashing import generator
 from .._kernels.linalg import leading_left_vectors, thin_qr
 from .._kernels.thin import gram, inner, subtract_product, times
-from .._passes.first_product import Guess, Guessed, sample
-from .._passes.operator import Matrix
 from .bounds.estimate import SHRINKAGE, ErrorModel, measured_model
+from .operator import EarlyProduct, Operator
 from .problem import Problem, Sizes, Solution, factors, start_space
 
 _LEAST_ENTRIES = 2**27  # a smaller matrix is read again in about the time that a sample takes
@@ -32,6 +30,7 @@ _MOST_SHARE = 1 / 32  # of A's rows
 _MOST_BYTES = 2**26
 _LEAST_SKETCH_ROWS = 128  # with fewer groups, S is likelier to shorten a vector than SHRINKAGE allows for
 _SPARE_COLUMNS = 16
+_MOST_ROUNDING = 4  # times that of a product with the true means, scales and singular vectors
 
 _log = logging.getLogger("dask_schatten")
 
@@ -55,16 +54,15 @@ def runs(problem: Problem, sizes: Sizes) -> list[range]:
     return [range(start, start + length) for start in starts]
 
 
-def guess(A: Matrix, problem: Problem, sizes: Sizes) -> Guess | None:
+def guess(A: Operator, problem: Problem, sizes: Sizes) -> np.ndarray | None:
     """R from the sample, unless its spectrum shows that one pass would not do."""
     chosen = runs(problem, sizes)
-    found = sample(A, chosen) if chosen else None
+    found = A.sample(chosen) if chosen else None
     if found is None:
         return None
-    P, standard, norm = found
+    P, norm = found
     R, values = _leading(P, sizes["block"], problem.seed)
-    promising = _promising(problem, values, len(P), sizes["sketch_rows"], norm)
-    return Guess(R, standard, norm) if promising else None
+    return R if _promising(problem, values, len(P), sizes["sketch_rows"], norm) else None
 
 
 def _leading(P: np.ndarray, l: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,13 +98,14 @@ def _promising(problem: Problem, values: np.ndarray, rows: int, s: int, unit: fl
     return forecast <= problem.eps
 
 
-def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) -> Solution | None:
+def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduct) -> Solution | None:
     """The factors from the guess, if they meet eps. `sketch` is (SA)ᴴ."""
-    Q = guessed.Q
+    Q = early.Q
     space, stats = start_space(A, Q, Q.shape[1], np.zeros(0), sketch.shape[1])
-    space.absorb(guessed.H)
+    lengths = np.sqrt(np.vecdot(Q.T, early.H.T).real.clip(min=0))  # of the columns of A·Q
+    space.absorb(early.H)
     ritz = space.solve()
-    if not guessed.keeps_digits(ritz.preimage, ritz.values * space.unit):
+    if not _keeps_digits(early, lengths, ritz.preimage, ritz.values * space.unit):
         _log.info("the guess lost digits")
         return None
 
@@ -122,5 +121,15 @@ def accept(A: Matrix, problem: Problem, sketch: np.ndarray, guessed: Guessed) ->
     _log.info("the estimated excess after one pass is %.2g", estimate)
     if not estimate <= problem.eps:
         return None
-    kept = None if guessed.panel is None else partial(guessed.times, dtype=A.dtype)
-    return Solution(*factors(A, problem, space, ritz, k, kept), estimate, None, model, [(A.passes, estimate)])
+    return Solution(*factors(A, problem, space, ritz, k, [early.C]), model, [(A.passes, estimate)])
+
+
+def _keeps_digits(early: EarlyProduct, lengths: np.ndarray, weights: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the columns of A·Q·weights, which have the lengths `values`, are free of cancellation.
+
+    They are not if the sample missed a dominant direction, or misjudged the means or scales.
+    """
+    # The products were rounded in the columns that were computed, and the solve drops what is rounding in Q's.
+    parts = early.made_from @ weights, lengths[:, None] * weights, weights * values
+    growth = max((np.linalg.norm(part, axis=0) / values).max(initial=1) for part in parts)
+    return bool(growth * early.coarseness <= _MOST_ROUNDING)

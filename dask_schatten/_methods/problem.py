@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +10,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._kernels.linalg import fix_signs
-from .._passes.operator import Matrix
-from .._passes.row_product import RowProduct
 from .bounds.estimate import ErrorModel, FirstPassStats, rounding_floor
 from .bounds.krylov import Krylov, Ritz
 from .losses import Objective
+from .operator import Operator, Tall
 
 Sizes = dict[str, Any]
 
@@ -24,7 +23,7 @@ class Problem:
     shape: tuple[int, int]
     dtype: np.dtype
     sparse: bool
-    entries: int  # stored ones
+    most_entries: Callable[[int], int]  # that this many rows can store
     k: int  # the rank or, if `share` is given, its cap
     share: float | None  # of the squared Frobenius norm, to keep
     objective: Objective
@@ -52,18 +51,21 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    Y: RowProduct
+    Y: Tall
     Z: np.ndarray
     values: np.ndarray
-    estimate: float
-    limit: str | None  # what stopped it short of eps: "passes", "precision" or "sizes"
     model: ErrorModel
     history: list[tuple[int, float]]  # the estimate after each pass that gave one
+    limit: str | None = None  # what stopped it short of eps: "passes", "precision", "range" or "sizes"
     sizes: Sizes = field(default_factory=dict)  # what only the run could tell
+
+    @property
+    def estimate(self) -> float:
+        return self.history[-1][1]
 
 
 def start_space(
-    A: Matrix, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
+    A: Operator, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
 ) -> tuple[Krylov, FirstPassStats]:
     unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
     space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
@@ -73,18 +75,17 @@ def start_space(
 
 
 def factors(
-    A: Matrix,
-    problem: Problem,
-    space: Krylov,
-    ritz: Ritz,
-    k: int,
-    kept: Callable[[np.ndarray], RowProduct] | None,
-) -> tuple[RowProduct, np.ndarray, np.ndarray]:
-    """Y, Z and the singular values at rank k. `kept` gives A·Q·weights; without it, Y takes a pass."""
+    A: Operator, problem: Problem, space: Krylov, ritz: Ritz, k: int, AQ: Sequence[Tall | None]
+) -> tuple[Tall, np.ndarray, np.ndarray]:
+    """Y, Z and the singular values at rank k. `AQ` is A·Q in blocks; if one was not kept, Y takes a pass."""
     Z, signs = signed(space.vectors(ritz.right[:, :k]), A.dtype)
-    weights = padded(ritz.preimage, k) * signs
-    Y = kept(weights) if kept else A.times(Z if problem.exact_y else space.vectors(weights))
-    return Y, Z, padded(ritz.values, k) * space.unit
+    weights, values = padded(ritz.preimage, k) * signs, padded(ritz.values, k) * space.unit
+    kept = [C for C in AQ if C is not None]
+    if len(kept) < len(AQ):
+        return A.times(Z if problem.exact_y else space.vectors(weights)), Z, values
+    parts = np.vsplit(weights, np.cumsum([C.shape[1] for C in kept])[:-1])
+    first, *rest = (C @ part for C, part in zip(kept, parts, strict=True))
+    return sum(rest, first), Z, values
 
 
 def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -22,12 +21,10 @@ from .._kernels.embeddings import GROUP, GroupedSigns, Identity
 from .._kernels.hashing import generator
 from .._kernels.linalg import fix_signs, leading_triplets, thin_qr
 from .._kernels.thin import times
-from .._passes.first_product import sketch_with_guess
-from .._passes.layout import MemoryNeeds
-from .._passes.operator import Matrix
-from .._passes.runner import RowBlocks
-from . import one_pass
-from .bounds.estimate import covers_groups, krylov_model
+from . import one_pass, precision
+from .bounds.estimate import FirstPassStats, covers_groups, krylov_model
+from .bounds.krylov import Krylov
+from .operator import MemoryNeeds, Operator, Tall
 from .problem import Problem, Sizes, Solution, factors, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
@@ -85,64 +82,68 @@ def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     )
 
 
-def _start(sketch: np.ndarray, sizes: Sizes, seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """R, the singular values of the sketch (SA)ᴴ, and whether R had to be mixed.
+def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
+    """
+    R = the leading right singular vectors of S·A            one pass
+    repeat
+        C = A·R and H = Aᴴ·C                                 one pass
+        R joins the basis Q, and what is new in H is the next R
+        B = WᴴA, for an orthonormal basis W of A·Q
+    until the estimated excess of B's truncated SVD is at most eps
+    Z = the leading right singular vectors of B, and Y = W·B·Z
+    """
+    S = (
+        Identity(sizes["sketch_rows"])
+        if sizes["identity"]
+        else GroupedSigns(sizes["sketch_rows"], problem.seed)
+    )
+    sketch, early = A.sketch_and_multiply(S, one_pass.guess(A, problem, sizes), keep=not problem.exact_y)
+    problem.objective.check(A.norm)
+    if early is not None and (solution := one_pass.accept(A, problem, sketch, early)) is not None:
+        return solution
+    space, stats = _start(A, problem, sizes, sketch)
+    del sketch, early
+
+    AQ: list[Tall | None] = []
+    history, typical, y_pass = [], None, problem.exact_y
+    while True:
+        H, C = A.gram_times(space.pending, keep=not y_pass and all(C is not None for C in AQ))
+        AQ = [None] if C is None else [*AQ, C]
+        space.absorb(H)
+        ritz = space.solve()
+        model = krylov_model(space, ritz, stats, typical)
+        typical, k = model.typical, problem.rank(ritz.values, stats.norm)
+        unfinished, rounding = model.excess(k, problem.objective)
+        history.append((A.passes, unfinished + rounding))
+
+        y_pass = y_pass or space.full  # a restart loses A·Q
+        if unfinished + rounding <= problem.eps:
+            limit = None
+        elif not space.width or (rounding > problem.eps and unfinished < rounding):
+            limit = "precision"
+        elif A.passes + 1 + y_pass > problem.max_passes:
+            limit = "passes"
+        else:
+            if space.full:
+                space.restart()
+            continue
+        return Solution(*factors(A, problem, space, ritz, k, AQ), model, history, limit)
+
+
+def _start(A: Operator, problem: Problem, sizes: Sizes, sketch: np.ndarray) -> tuple[Krylov, FirstPassStats]:
+    """The Krylov space that begins with R, from the sketch (SA)ᴴ.
 
     Each row of A is in one group of the sketch. If the rows are nearly orthogonal, so are the groups, and
     each leading direction comes from one group alone. A direction in any other group would be lost for good,
     so R then takes in a random combination of all the sketch's rows too.
     """
     R, values, W = leading_triplets(sketch, sizes["block"])
+    precision.foresee(A, values, problem.k)
     whole = sizes["identity"] or not values[R.shape[1] :].any()
-    if whole or covers_groups(W.reshape(-1, GROUP, W.shape[1])):
-        return R, values, False
-    W = W * fix_signs(W) + generator(seed, "mixing").standard_normal(W.shape) / math.sqrt(len(W))
-    return thin_qr(times(sketch, W), out=R)[0], values, True
-
-
-def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
-    s = sizes["sketch_rows"]
-    S = Identity(s) if sizes["identity"] else GroupedSigns(s, problem.seed)
-    sketch, guessed = sketch_with_guess(A, S, one_pass.guess(A, problem, sizes), keep=not problem.exact_y)
-    problem.objective.check(A.norm)
-    if guessed is not None and (solution := one_pass.accept(A, problem, sketch, guessed)) is not None:
-        return solution
-    del guessed
-    A.runner.forget_panels()
-    R, sketch_values, mixed = _start(sketch, sizes, problem.seed)
-    del sketch
-    A.expect_rank(sketch_values, problem.k)
-    space, stats = start_space(A, R, sizes["basis"], sketch_values, None if sizes["identity"] else s)
-    stats = replace(stats, mixed=mixed)
-    del R
-
-    # Y comes from the panels C while all of them are at hand; otherwise it takes a pass of its own.
-    panels: list[tuple[RowBlocks, slice]] | None = None if problem.exact_y else []
-    history, typical, limit, last = [], None, None, problem.max_passes + A.passes - 1
-    y_pass = problem.exact_y
-    while True:
-        columns = slice(space.known, space.known + space.width)
-        H, C = A.gram_times(space.pending, keep=panels is not None)
-        panels = None if panels is None or C is None else [*panels, (C, columns)]
-        space.absorb(H)
-        del H, C
-        ritz = space.solve()
-        model = krylov_model(space, ritz, stats, typical)
-        typical, k = model.typical, problem.rank(ritz.values, stats.norm)
-        unfinished, rounding = model.excess(k, problem.objective)
-        history.append((A.passes, unfinished + rounding))
-        if unfinished + rounding <= problem.eps:
-            break
-        if not space.width or (rounding > problem.eps and unfinished < rounding):
-            limit = "precision"
-            break
-        y_pass = y_pass or space.full
-        if A.passes + 1 + y_pass > last:
-            limit = "passes"
-            break
-        if space.full:
-            space.restart()
-            panels = None
-
-    kept = None if panels is None else partial(A.combine, panels)
-    return Solution(*factors(A, problem, space, ritz, k, kept), history[-1][1], limit, model, history)
+    if mixed := not (whole or covers_groups(W.reshape(-1, GROUP, W.shape[1]))):
+        W = W * fix_signs(W) + generator(problem.seed, "mixing").standard_normal(W.shape) / math.sqrt(len(W))
+        R = thin_qr(times(sketch, W), out=R)[0]
+    space, stats = start_space(
+        A, R, sizes["basis"], values, None if sizes["identity"] else sizes["sketch_rows"]
+    )
+    return space, replace(stats, mixed=mixed)

@@ -10,7 +10,7 @@ import sys
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +27,10 @@ from .._storage.location import Location
 from . import block_cache
 
 Graph = dict[Any, Any]
-
+Graphs = Sequence[tuple[Graph, list[Any]]]  # each with the keys that are wanted of it
+Homes = Mapping[Any, str]  # the worker that some tasks should run on
+Report = Callable[[int], None]
+ANYWHERE: Homes = {}
 
 # The bytes that a process grows by when a job first uses these modules, working buffers included.
 LIBRARIES = {"zarr": 20 * 2**20, "scipy.linalg": 30 * 2**20}
@@ -45,6 +48,10 @@ class Worker:
 
     def bytes_to_load(self, modules: Mapping[str, int]) -> int:
         return sum(size for name, size in modules.items() if name not in self.loaded)
+
+
+def ignore(done: int) -> None:
+    """The report of work that shows no progress."""
 
 
 _process = functools.cache(psutil.Process)
@@ -100,11 +107,7 @@ class Backend(ABC):
 
     @abstractmethod
     def run(
-        self,
-        graphs: Sequence[tuple[Graph, list[Any]]],
-        homes: Mapping[Any, str],
-        counted: set[Any],
-        report: Callable[[int], None],
+        self, graphs: Graphs, homes: Homes = ANYWHERE, counted: Collection[Any] = (), report: Report = ignore
     ) -> dict[Any, Any]:
         """Finish each graph's listed keys and return their handles, reporting how many of `counted` are done."""
 
@@ -141,11 +144,7 @@ class Threads(Backend):
         return value
 
     def run(
-        self,
-        graphs: Sequence[tuple[Graph, list[Any]]],
-        homes: Mapping[Any, str],
-        counted: set[Any],
-        report: Callable[[int], None],
+        self, graphs: Graphs, homes: Homes = ANYWHERE, counted: Collection[Any] = (), report: Report = ignore
     ) -> dict[Any, Any]:
         done = 0
 
@@ -161,7 +160,7 @@ class Threads(Backend):
         for graph, keys in graphs:
             if self._host:
                 values = dask.local.get_sync(_self_contained(graph), keys, callbacks=callbacks)
-            elif len(counted) == 1 and len(graph) <= 3 and _in_order(graph):
+            elif len(counted or keys) == 1 and len(graph) <= 3 and _in_order(graph):
                 known: dict[Any, Any] = {}
                 for key, task in graph.items():
                     known[key] = task(known)

@@ -8,12 +8,12 @@ much as a large one, and the columns are added into a few groups.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._kernels.arrays import wide_dtype
-from .._kernels.blocks import Block, DenseBlock, SparseBlock
+from .._kernels.blocks import Block, DenseBlock
 from .._kernels.hashing import hashed
 from .._sources.base import Source
 
@@ -27,29 +27,28 @@ def _weights(start: int, count: int) -> np.ndarray:
     return uniform + np.copysign(1, uniform)
 
 
-def summed(blocks: Iterator[Block], sums: np.ndarray) -> Iterator[Block]:
-    """The same blocks, each added on its way to `sums`, which is 2×n."""
-    for block in blocks:
+class Checksum:
+    """A tally of each column's weighted entries, and of their squares."""
+
+    name = "_checksum"
+
+    def zeros(self, columns: int, dtype: np.dtype) -> np.ndarray:
+        return np.zeros((2, columns), wide_dtype(dtype))
+
+    def add(self, block: Block, total: np.ndarray) -> None:
         weights = _weights(block.start, block.shape[0])
-        with np.errstate(all="ignore"):  # the first pass reports bad values
-            if isinstance(block, DenseBlock):
-                step = max(4, _TILE_ENTRIES // block.shape[1])
-                for i in range(0, len(weights), step):
-                    tile, own = block.values[i : i + step].astype(sums.dtype), weights[i : i + step]
-                    sums[0] += own @ tile
-                    tile *= tile.conj()
-                    sums[1] += own**2 @ tile
-            else:
-                values = block.values.astype(sums.dtype)
-                wide = SparseBlock(0, values, block.indices, block.indptr, block.columns).matrix()
-                sums[0] += weights @ wide
-                wide.data *= wide.data.conj()
-                sums[1] += weights**2 @ wide
-        yield block
-
-
-def no_sums(columns: int, dtype: np.dtype) -> np.ndarray:
-    return np.zeros((2, columns), wide_dtype(dtype))
+        if isinstance(block, DenseBlock):
+            step = max(4, _TILE_ENTRIES // block.shape[1])
+            for i in range(0, len(weights), step):
+                tile, own = block.values[i : i + step].astype(total.dtype), weights[i : i + step]
+                total[0] += own @ tile
+                tile *= tile.conj()
+                total[1] += own**2 @ tile
+        else:
+            wide = replace(block, values=block.values.astype(total.dtype)).matrix()
+            total[0] += weights @ wide
+            wide.data *= wide.data.conj()
+            total[1] += weights**2 @ wide
 
 
 def condensed(sums: np.ndarray) -> np.ndarray:
@@ -66,6 +65,5 @@ def agree(one: np.ndarray, other: np.ndarray, source: Source) -> bool:
     """Stored values may differ by the rounding of our sums, and computed ones by that of their graph too."""
     tolerance = np.finfo(np.float64).eps * (1024 + 16 * math.sqrt(source.shape[0]))
     if source.graph_backed:
-        parts = getattr(source, "_halves", [source])  # a pair is wider than its halves were computed
-        tolerance += max(float(np.finfo(part.dtype).eps) for part in parts) ** 0.75
+        tolerance += source.precision**0.75
     return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)

@@ -9,7 +9,7 @@ import time
 import uuid
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from itertools import islice
 from typing import Any
@@ -23,7 +23,7 @@ from .._base.errors import ClusterError, SchattenError
 from .._base.settings import setting
 from .._storage.location import Location
 from . import block_cache, preflight
-from .backend import Backend, Graph, Worker
+from .backend import ANYWHERE, Backend, Graphs, Homes, Report, Worker, ignore
 
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
 _COPIED_BYTES = 2**20  # a smaller array is not worth a part of its own
@@ -185,11 +185,7 @@ class Cluster(Backend):
         return self._submit(name, home, _unpack, counts, *parts)
 
     def run(
-        self,
-        graphs: Sequence[tuple[Graph, list[Any]]],
-        homes: Mapping[Any, str],
-        counted: set[Any],
-        report: Callable[[int], None],
+        self, graphs: Graphs, homes: Homes = ANYWHERE, counted: Collection[Any] = (), report: Report = ignore
     ) -> dict[Any, Any]:
         futures: dict[Any, Any] = {}
         with self._connected():

@@ -11,6 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._base.errors import TooLargeError
+from .._methods.operator import MemoryNeeds
 from .._sources.base import Cuts, ReadBudget, Source
 from .backend import COMPILER, LIBRARIES, Worker
 from .tasks import Span
@@ -32,25 +33,6 @@ _SPARSE_COLUMN_BYTES = 24  # a task's sums for each column, or its copies of a C
 _CACHE_UP_TO = 0.65  # of a worker's limit; at 0.7 Dask starts to spill
 _PANELS_UP_TO = 0.8
 _REFUSE_ABOVE = 0.9  # at 0.95 the nanny kills the worker
-
-
-@dataclass(frozen=True)
-class MemoryNeeds:
-    """What a computation asks of the workers and the driver, in bytes."""
-
-    partial: int  # the largest partial result of a pass
-    workspace: int  # what a task holds besides its block, the partial result included
-    operand: int  # the largest operand sent to the workers
-    panel_row: int  # one row of one panel
-    panels: int  # how many panels are expected to be kept at once
-    result_row: int  # one row of the tall result
-    driver: int
-    passes: int
-    moved: int  # partial results over all passes, for one task
-    driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
-    sample: int = 0  # rows fetched before the first pass, when the workers hold nothing else of the job
-    products: bool = False  # whether the passes are thin products, which the compiled loops can do
-    thin: bool = False  # whether all the driver's large products are thin ones, which need no threads of BLAS
 
 
 @dataclass(frozen=True)
@@ -107,11 +89,11 @@ def lay_out(
     solving = max(needs.driver + received, needs.driver_later) + 2 * needs.operand + lists
     driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
-        raise _refusal("each worker" if remote else "this process", needed, tight, stored)
+        raise _refusal("each worker" if remote else "this process", needed, tight, needs, stored)
     if remote and driver_memory > driver.memory_limit:
         raise TooLargeError(
             f"the driver needs about {format_bytes(driver_memory)} but has {format_bytes(driver.memory_limit)}; "
-            "lower k, use fewer columns, or run the driver on a larger machine"
+            f"{'lower k, use fewer columns, or ' * bool(needs.result_row)}run the driver on a larger machine"
         )
 
     compile_dense = (
@@ -180,9 +162,11 @@ def _count_tasks(source: Source, needs: MemoryNeeds, budget: ReadBudget, weight:
     return max(1, min(tasks, source.most_tasks(budget), max(worthwhile, math.ceil(wanted))))
 
 
-def _refusal(who: str, needed: int, worker: Worker, stored: bool) -> TooLargeError:
-    remedies = ["give it more memory or fewer threads", "lower k", "use smaller chunks or fewer columns"]
-    remedies += [] if stored else ["write Y with out="]
+def _refusal(who: str, needed: int, worker: Worker, needs: MemoryNeeds, stored: bool) -> TooLargeError:
+    remedies = ["give it more memory", "fewer threads"]
+    if needs.result_row:
+        remedies = [" or ".join(remedies), "lower k", "use smaller chunks or fewer columns"]
+        remedies += [] if stored else ["write Y with out="]
     return TooLargeError(
         f"{who} needs about {format_bytes(needed)} ({worker.threads} thread(s), {format_bytes(worker.memory_used)} "
         f"already in use), over {_REFUSE_ABOVE:.0%} of its limit of {format_bytes(worker.memory_limit)}; "

@@ -1,235 +1,251 @@
-"""The matrix as the methods see it: products that each cost one pass, centred and scaled as asked."""
+"""The methods' `Operator`, as passes over row blocks."""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._kernels import reductions
-from .._kernels.arrays import wide_dtype
+from .._kernels.arrays import squared_norm, wide_dtype
 from .._kernels.embeddings import Embedding
-from .._kernels.reductions import Partial, Reduction, Shifted
-from .._kernels.standardization import Standardization, choose_shift, mean_and_scatter
-from .._kernels.stored_rank import BalancedSketch, balanced, stored_rank
-from .._kernels.thin import converted
+from .._kernels.leverage import Gather
+from .._kernels.linalg import thin_qr
+from .._kernels.reductions import Gram, Multiply, Partial, Reduction, Shifted, Sketch, Survey, Triangle
+from .._kernels.regression import Regress
+from .._kernels.samples import Sample
+from .._kernels.standardization import Moments, Standardization, standardize
+from .._kernels.stored_rank import BalancedSketch
+from .._kernels.thin import converted, times
+from .._methods.operator import EarlyProduct
 from .row_product import RowProduct
-from .runner import RowBlocks, Runner
-from .tasks import Mixture
+from .runner import Runner
 
 _HEAD_ROWS = 256
 
 
-def norm_range(dtype: np.dtype) -> tuple[float, float]:
+def _norm_range(dtype: np.dtype) -> tuple[float, float]:
     """The Frobenius norms at which products neither overflow nor underflow."""
     return (1e-30, 1e33) if dtype != wide_dtype(dtype) else (1e-140, 1e140)
 
 
-def corrected_product(partial: Partial, standard: Standardization, gain: float = 1.0) -> np.ndarray:
-    """A fused sweep's product, centred, scaled and over `gain`, in double precision. It may overwrite it."""
-    product, remainder = partial["product"], standard.remainder()
-    H = converted(product, wide_dtype(product.dtype), 1 / gain, reuse=True)
-    if remainder is not None:
-        H -= np.outer(remainder.conj(), partial["sums"] / gain)
-    return standard.scaled(H)
-
-
-class Matrix:
-    """The first pass, whatever it computes, also checks the values and finds `norm` and `standard`."""
+class BlockOperator:
+    """The first pass, whatever it computes, also checks the values and finds the norms, means and scales."""
 
     def __init__(
-        self,
-        runner: Runner,
-        center: bool = False,
-        scale: bool = False,
-        standard: Standardization | None = None,
-        dtype: object = None,
+        self, runner: Runner, dtype: np.dtype, center: bool, scale: bool, standard: Standardization
     ) -> None:
-        """`standard` is a centring and scaling that is known already; `dtype` overrides the working precision."""
-        self.runner, self.center, self.scale = runner, center, scale
-        self.shape, self.sparse = runner.source.shape, runner.source.sparse
-        self.dtype = np.dtype(dtype or runner.source.dtype)  # type: ignore[call-overload]
-        self.standard = standard or Standardization()
-        self.norm = math.nan  # Frobenius
-        self.raw_norm = math.nan  # of the numbers that are multiplied, which sets the level of rounding
-        self.first_raw_norm = math.nan  # that of the first pass
-        self.gain = 1.0
-        self.first_pass = runner.passes + 1
-        self._surveyed = False
-        self._wanted: BalancedSketch | None = None  # of the next pass
-        self._balanced: np.ndarray | None = None
+        """`center` and `scale` ask for a standardization to be found; `standard` is one that is known already."""
+        self.runner, self.dtype, self.standard, self._wanted = runner, dtype, standard, (center, scale)
+        self.shape, self.precision = runner.source.shape, runner.source.precision
+        self.passes, self.norm, self.raw_norm, self.gain = 0, math.nan, math.nan, 1.0
+        # The longest chain of additions in Aᴴ·(A·x): along a row, down a task's rows, then over the tasks.
+        chain = self.shape[1] + max(span.stop - span.start for span in runner.spans) + len(runner.spans)
+        self.rounding = (chain + 64) * float(np.finfo(np.float64).eps)
+        self._first_raw_norm = math.nan  # that of the first pass
         self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
+        self._kept_columns = 0  # of the products that the workers hold
+        self._sampled = Standardization(), 1.0  # and the norm: what a sample of rows suggested
+        self._to_balance: tuple[BalancedSketch, ...] = ()
+        self._balanced: np.ndarray | None = None
 
-    @property
-    def passes(self) -> int:
-        return self.runner.passes
-
-    def run(
+    def _run(
         self, reduction: Reduction, replayable: bool = True, likely_last: bool = False
-    ) -> tuple[Partial, RowBlocks | None, Standardization]:
-        """One pass over A − standard.shift, with the frame that turns its result into that for this matrix."""
-        first, standard = not self._surveyed, self.standard
-        moments = first and (
-            self.center or self.scale or standard.mean is not None or standard.scale is not None
-        )
-        shift = self.first_shift if first else standard.shift
-        standardized = Shifted(reduction, shift, first, moments, self.dtype, self._wanted)
-        partial, panel = self.runner.run(standardized, reduction.name, replayable, likely_last)
-        if "survey_balanced" in partial:
-            self._wanted, self._balanced = None, partial.pop("survey_balanced")
+    ) -> tuple[Partial, list[Any] | None, Standardization]:
+        """One pass over A − shift: its result, its panel, and what turns them into those of this matrix."""
+        first, known = not self.passes, self.standard
+        moments = first and (any(self._wanted) or known.mean is not None or known.scale is not None)
+        shift = self._first_shift if first else known.shift
+        shifted = Shifted(reduction, shift, self.dtype, first, moments, self._to_balance)
+        partial, panel = self.runner.run(shifted, replayable, likely_last)
+        self.passes += 1
         if first:
-            self._survey(partial, shift)
+            self._measure(partial, shift)
+        if BalancedSketch.name in partial:
+            self._to_balance, self._balanced = (), partial.pop(BalancedSketch.name)
         return partial, panel, replace(self.standard, shift=shift)
 
     @functools.cached_property
-    def first_shift(self) -> np.ndarray | None:
+    def _first_shift(self) -> np.ndarray | None:
         """What the first pass subtracts, which has to be chosen before the means are known."""
-        if not (self.center or self.scale):
+        if not any(self._wanted):
             return self.standard.shift
-        head = self.runner.head(Shifted(reductions.Survey(), None, True, True, self.dtype), _HEAD_ROWS)
-        mean, scatter = mean_and_scatter(head["survey_moments"], int(head["rows"]), None)
-        return self._shift(mean, np.sqrt(scatter / head["rows"]))
+        head, rows = self.runner.head(Shifted(Survey(), None, self.dtype, moments=True), _HEAD_ROWS)
+        return self._shift(Moments(head["survey_moments"], rows, None))
 
-    def _shift(self, mean: np.ndarray, spread: np.ndarray) -> np.ndarray | None:
-        (m, n), nnz, dtype = self.shape, self.runner.source.nnz, self.runner.source.dtype
-        return choose_shift(mean, spread, dtype, n if nnz is None else math.ceil(1.1 * nnz / m))
+    def _shift(self, moments: Moments) -> np.ndarray | None:
+        (m, n), source = self.shape, self.runner.source
+        return moments.shift(source.dtype, n if source.nnz is None else math.ceil(1.1 * source.nnz / m))
 
-    def _survey(self, found: Partial, shift: np.ndarray | None) -> None:
-        m, self._surveyed = self.shape[0], True
-        self.norm = self.raw_norm = self.first_raw_norm = math.sqrt(found["survey_norm"])
-        low, high = norm_range(self.dtype)
+    def _measure(self, found: Partial, shift: np.ndarray | None) -> None:
+        self.norm = self.raw_norm = self._first_raw_norm = math.sqrt(found["survey_norm"])
+        low, high = _norm_range(self.dtype)
         if self.norm and not low < self.norm < high:
             raise InputError(
                 f"the matrix's values are too {'small' if self.norm <= low else 'large'} to multiply in "
                 f"{self.dtype}; rescale it so that its Frobenius norm is between {low:.0e} and {high:.0e}"
             )
         if "survey_moments" in found:
-            mean, scatter = mean_and_scatter(found["survey_moments"], m, shift)
-            spread = np.sqrt(scatter / m)
-            if self.center or self.scale:
-                scale = np.where(spread > 0, spread, 1.0) if self.scale else None
-                self.standard = (
-                    Standardization(mean, scale, self._shift(mean, spread))
-                    if self.center
-                    else Standardization(scale=scale)
-                )
-            if self.center and not spread.all():
-                self._varying = spread > 0
-            standard = self.standard
-
-            def norm_about(origin: np.ndarray | None) -> float:
-                squares = scatter + m * np.abs(mean if origin is None else mean - origin) ** 2
-                return math.sqrt(np.sum(squares if standard.scale is None else squares / standard.scale**2))
-
-            self.norm, self.raw_norm = norm_about(standard.mean), norm_about(standard.shift)
-            self.first_raw_norm = norm_about(shift)
+            moments, (center, scale) = Moments(found["survey_moments"], self.shape[0], shift), self._wanted
+            if center or scale:
+                self.standard = moments.standardization(center, scale, self._shift(moments))
+            if center and not moments.spread.all():
+                self._varying = moments.spread > 0
+            self.norm, self.raw_norm, self._first_raw_norm = (
+                moments.norm_about(origin, self.standard.scale)
+                for origin in (self.standard.mean, self.standard.shift, shift)
+            )
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
 
-    def _finished(self, standard: Standardization, X: np.ndarray) -> np.ndarray:
-        """X, which has a row for each column of A, scaled, and rid of the rounding in constant columns."""
-        return standard.scaled(X if self._varying is None else X * self._varying[:, None])
+    def _cleared(self, X: np.ndarray) -> np.ndarray:
+        """X, which has a row for each column of A, rid of the rounding in constant columns."""
+        return X if self._varying is None else X * self._varying[:, None]
 
     def survey(self) -> None:
-        if not self._surveyed:
-            self.run(reductions.Survey())
-
-    def expect_rank(self, values: np.ndarray, k: int) -> None:
-        """If a sketch's singular values reach rounding within k + 1, the next pass also finds `stored_rank`."""
-        resolved = np.count_nonzero(values > 100 * np.finfo(self.dtype).eps * self.raw_norm)
-        if self.norm and resolved <= min(k, len(values) - 1, min(self.shape) - 1):
-            self._wanted = BalancedSketch.for_rank(k, self.shape[1])
-
-    def balanced_sketch(self, sketch: BalancedSketch) -> np.ndarray:
-        """In a pass of its own, unless one was made already."""
-        if self._balanced is None:
-            self._wanted = sketch
-            self.run(reductions.Survey(), replayable=False)
-        assert self._balanced is not None
-        return self._balanced
-
-    def stored_rank(self, k: int, spare_pass: bool) -> int | None:
-        """How many singular values are more than the rounding of A's entries, counted at least to k + 1."""
-        if self._balanced is None and not spare_pass:
-            return None
-        found = self.balanced_sketch(BalancedSketch.for_rank(k, self.shape[1]))
-        raw = found[:-1]
-        centred = raw if self.standard.mean is None else raw - np.outer(self.standard.mean, found[-1])
-        return stored_rank(
-            balanced(raw, centred), self.shape[0], float(np.finfo(self.runner.source.dtype).eps)
-        )
+        """Make the first pass, if there has been none."""
+        if not self.passes:
+            self._run(Survey())
 
     def sketch(self, S: Embedding) -> np.ndarray:
-        """(SA)ᴴ, which is n×s."""
-        partial, _, standard = self.run(reductions.Sketch(S))
-        return self.sketch_in(partial, standard)
+        return self.sketch_and_multiply(S, None, False)[0]
 
-    def sketch_in(self, partial: Partial, standard: Standardization) -> np.ndarray:
-        sketch, remainder = partial["sketch"], standard.remainder()
-        if remainder is not None:
-            sketch = sketch - np.outer(remainder.astype(self.dtype), partial["ones"].astype(self.dtype))
-        sketch = self._finished(standard, sketch)
-        return sketch.conj() if self.dtype.kind == "c" else sketch
+    def times(self, X: np.ndarray) -> RowProduct:
+        self._before_product()
+        panel = self._run(Multiply(*self.standard.operand(X, self.dtype)), replayable=False)[1]
+        return RowProduct.of(panel, X.shape[1], self.dtype)
 
-    def gram(self) -> np.ndarray:
-        """AᴴA."""
-        assert not self._surveyed or self.standard.remainder() is None, "centring needs the first pass's sums"
-        partial, _, standard = self.run(reductions.Gram())
-        G, remainder = partial["gram"], standard.remainder()
-        if remainder is not None:
-            deviation = partial["survey_moments"][:, 0] - self.shape[0] * remainder / 2
-            cross = np.outer(remainder.conj(), deviation)
-            G = G - cross - cross.conj().T
-        return self._finished(standard, self._finished(standard, G).T).T
+    def gram_times(self, X: np.ndarray, keep: bool = False) -> tuple[np.ndarray, RowProduct | None]:
+        keep, width = keep and self._has_room(X.shape[1]), X.shape[1]
+        self._kept_columns += width * keep
+        H, _, panel, gain = self._fused(X, keep)
+        return H, RowProduct.of(panel, width, self.dtype) @ (np.eye(width) / gain) if keep and panel else None
 
-    def head_gram(self, rows: int) -> np.ndarray:
-        """The Gram matrix of the first rows as stored: a cheap guess at the conditioning."""
-        return self.runner.head(Shifted(reductions.Gram(), None, True, False, self.dtype), rows)["gram"]
+    def regress(self, R: Any, P: np.ndarray, Q: np.ndarray) -> tuple[RowProduct, np.ndarray, np.ndarray]:
+        self._before_product()
+        H, partial, panel, _ = self._fused(Q, False, Regress.of(self.standard, R, P, self.dtype))
+        return RowProduct.of(panel, P.shape[1], self.dtype), partial["triangle"], H
 
-    def factor(self) -> np.ndarray:
-        """A matrix of at most n + 1 rows with the singular values and right singular vectors of A, by TSQR."""
-        with_ones = self.center or self.scale or self.standard.mean is not None
-        partial, _, standard = self.run(reductions.Triangle(with_ones))
-        R, remainder = partial["triangle"], standard.remainder()
-        if with_ones:
-            R = R[:, 1:] if remainder is None else R[:, 1:] - np.outer(R[:, 0], remainder)
-        return self._finished(standard, R.T).T
+    def _before_product(self) -> None:
+        """Operands hold the means and scales and, in single precision, the gain. Those may need a pass first."""
+        if any(self._wanted) or self.dtype != wide_dtype(self.dtype):
+            self.survey()
 
-    def gram_times(self, R: np.ndarray, keep: bool = False) -> tuple[np.ndarray, RowBlocks | None]:
-        """AᴴA·R in one read. With `keep`, C = A·R stays with the workers if they have room; see `combine`."""
-        assert self._surveyed, "the gain comes from the first pass"
-        keep = keep and self.reserve_panel(R.shape[1])
-        R = converted(R, self.dtype if self.standard.scale is None else R.dtype, self.gain)
-        partial, panel, _ = self.run(
-            reductions.Multiply.standardized(self.standard, R, self.dtype, True, keep)
-        )
-        return self.corrected(partial, self.gain), panel if keep else None
+    def _has_room(self, width: int) -> bool:
+        nbytes = (self._kept_columns + width) * self.shape[0] * self.dtype.itemsize
+        return nbytes <= self.runner.layout.panel_room
 
-    def reserve_panel(self, width: int) -> bool:
-        return self.runner.reserve_panel(width * self.dtype.itemsize // self.runner.source.dtype.itemsize)
-
-    def corrected(self, partial: Partial, gain: float) -> np.ndarray:
-        """Aᴴ·C from the result of a fused sweep whose operand was multiplied by `gain`."""
-        H = corrected_product(partial, self.standard, gain)
+    def _fused(
+        self, X: np.ndarray, keep: bool, beside: Reduction | None = None
+    ) -> tuple[np.ndarray, Partial, list[Any] | None, float]:
+        """AᴴA·X; the pass's result and panel; and the gain that X had in it."""
+        self._before_product()
+        gain = self.gain  # a first pass changes it
+        X = converted(X, self.dtype if self.standard.scale is None else X.dtype, gain)
+        multiply = Multiply(*self.standard.operand(X, self.dtype), True, keep, beside)
+        partial, panel, standard = self._run(multiply, replayable=beside is None)
+        H = _adjoint_product(partial, standard, gain)
         if not np.isfinite(H.sum()):
             raise InputError(
                 f"a product overflowed {self.dtype}, or the input changed; rescale it and run again"
             )
-        return H
+        return H, partial, panel, gain
 
-    def combine(self, panels: list[tuple[RowBlocks, slice]], weights: np.ndarray) -> RowProduct:
-        """Σ Cᵢ·weights[rowsᵢ] for panels that `gram_times` kept. It costs no pass."""
-        return RowProduct.of(
-            [C for C, _ in panels], [weights[rows] / self.gain for _, rows in panels], self.dtype
-        )
+    def gram(self, first_rows: int | None = None) -> np.ndarray:
+        if first_rows is not None:
+            return self.runner.head(Shifted(Gram(), None, self.dtype), first_rows)[0]["gram"]
+        assert not self.passes or self.standard.remainder() is None, "centring needs the first pass's sums"
+        partial, _, standard = self._run(Gram())
+        G, remainder = partial["gram"], standard.remainder()
+        if remainder is not None:
+            cross = np.outer(
+                remainder.conj(), partial["survey_moments"][:, 0] - self.shape[0] * remainder / 2
+            )
+            G = G - cross - cross.conj().T
+        for _ in range(2):
+            G = standard.scaled(self._cleared(G)).T
+        return G
 
-    def times(self, X: np.ndarray) -> RowProduct:
-        """A·X."""
-        _, panel, _ = self.run(
-            reductions.Multiply.standardized(self.standard, X, self.dtype, False, True), replayable=False
-        )
-        assert panel is not None
-        return RowProduct([panel], Mixture([None]), X.shape[1], self.dtype)
+    def triangle(self) -> np.ndarray:
+        with_ones = any(self._wanted) or self.standard.mean is not None
+        partial, _, standard = self._run(Triangle(with_ones))
+        R = partial["triangle"]
+        return self._cleared(standard.corrected(R[:, with_ones:].T, R[:, 0] if with_ones else None)).T
+
+    def draw_rows(
+        self, seed: int, stream: str, rate: float, most: int, probes: np.ndarray | None, bar: float
+    ) -> Sample:
+        offset = None
+        if probes is not None:
+            probes, offset = self.standard.operand(probes * self.gain, probes.dtype)
+        gather = Gather(seed, rate, self.runner.source.sparse, most, stream, probes, offset, bar)
+        partial, _, standard = self._run(gather)
+        return gather.sample(partial, standard, self.gain)
+
+    def sample(self, runs: Sequence[range]) -> tuple[np.ndarray, float] | None:
+        rows, standard, (low, high) = self.runner.rows(runs), Standardization(), _norm_range(self.dtype)
+        if not low < math.sqrt(squared_norm(rows)) < high:
+            return None  # the first pass reports bad values
+        if any(self._wanted):
+            standard = standardize(rows, *self._wanted)
+        if not low < (norm := math.sqrt(squared_norm(rows))) < high:
+            return None
+        rows /= norm
+        self._sampled = standard, norm * math.sqrt(self.shape[0] / len(rows))
+        return rows, self._sampled[1]
+
+    def sketch_and_multiply(
+        self, S: Embedding, R: np.ndarray | None, keep: bool
+    ) -> tuple[np.ndarray, EarlyProduct | None]:
+        """The sample's means, scales and norm stand in for the true ones. A recalled pass brings its own guess."""
+        reduction: Reduction = Sketch(S)
+        keep = keep and R is not None and self._has_room(R.shape[1])
+        if R is not None:
+            standard, norm = self._sampled
+            with np.errstate(all="ignore"):
+                operand = replace(standard, shift=self._first_shift).operand(R / norm, self.dtype)
+            reduction = Multiply(*operand, True, keep, reduction)
+        partial, panel, standard = self._run(reduction, likely_last=keep)
+        with np.errstate(all="ignore"):
+            early = self._early(partial, panel if keep else None, standard) if "product" in partial else None
+        sketch = self._cleared(standard.corrected(partial["sketch"], partial["ones"]))
+        return sketch.conj() if self.dtype.kind == "c" else sketch, early
+
+    def _early(
+        self, partial: Partial, panel: list[Any] | None, standard: Standardization
+    ) -> EarlyProduct | None:
+        """The product, corrected for the true means and scales; None if the sample misjudged them beyond repair."""
+        m, H = self.shape[0], _adjoint_product(partial, standard, 1.0)
+        R = partial["multiplier"].astype(H.dtype)
+        if standard.scale is not None:
+            R *= standard.scale[:, None]
+        if not (np.isfinite(H.sum()) and np.isfinite(R.sum())):
+            return None
+        Q, triangle = thin_qr(R)
+        if not np.linalg.cond(triangle) < 1 / np.finfo(self.dtype).eps:
+            return None
+        to_Q, offset = np.linalg.inv(triangle), None if standard.mean is None else partial["sums"] / m
+        squares = np.vecdot(R.T, H.T).real.clip(min=0) + (0 if offset is None else m * np.abs(offset) ** 2)
+        C = RowProduct.of(panel, len(to_Q), self.dtype, offset) @ to_Q if panel else None
+        coarseness = max(1, self._first_raw_norm / self.raw_norm)
+        return EarlyProduct(Q, times(H, to_Q), C, np.sqrt(squares)[:, None] * to_Q, coarseness)
+
+    def balanced(self, sketch: BalancedSketch, now: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._balanced is None:
+            self._to_balance = (sketch,)
+            if now:
+                self._run(Survey(), replayable=False)
+        if self._balanced is None:
+            return None
+        stored, ones = self._balanced[:-1], self._balanced[-1]
+        return self.standard.scaled(stored), replace(self.standard, shift=None).corrected(stored.copy(), ones)
+
+
+def _adjoint_product(partial: Partial, standard: Standardization, gain: float) -> np.ndarray:
+    """A fused pass's Aᴴ·C, centred, scaled and over `gain`, in double precision. It may overwrite it."""
+    H = converted(partial["product"], wide_dtype(partial["product"].dtype), 1 / gain, reuse=True)
+    return standard.corrected(H, partial["sums"] / gain, conjugate=True)

@@ -1,81 +1,113 @@
-"""A tall result, Y, as panels on the workers times small matrices; and the ways to deliver it."""
+"""A tall result, such as Y, as panels on the workers times small matrices; and the ways to deliver it."""
 
 from __future__ import annotations
 
 import bisect
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from dask.task_spec import List, Task
 
-from . import tasks
-from .runner import RowBlocks, Runner, batched
+from .._kernels.threads import single_threaded_blas
+from .block_cache import Cancelled, check_wanted, running
+from .runner import Runner
 
 
 @dataclass(frozen=True)
 class RowProduct:
-    panels: list[RowBlocks]
-    mixture: tasks.Mixture
+    """Stands for Σ panel @ weight − offset, where `offset` is one row. A weight of None is the identity."""
+
+    panels: list[list[Any]]  # each as a handle for every span
+    weights: list[np.ndarray | None]
+    offset: np.ndarray | None
     width: int
     dtype: np.dtype
 
     @classmethod
-    def of(
-        cls,
-        panels: Sequence[RowBlocks],
-        weights: Sequence[np.ndarray],
-        dtype: np.dtype,
-        offset: np.ndarray | None = None,
-    ) -> RowProduct:
-        """Σ panel @ weight − offset."""
-        mixture = tasks.Mixture(
-            [weight.astype(dtype) for weight in weights], None if offset is None else offset.astype(dtype)
+    def of(cls, panel: Any, width: int, dtype: np.dtype, offset: np.ndarray | None = None) -> RowProduct:
+        return cls([panel], [None], offset, width, dtype)
+
+    @property
+    def shape(self) -> tuple[None, int]:
+        return None, self.width
+
+    def __matmul__(self, X: np.ndarray) -> RowProduct:
+        weights: Any = [X if weight is None else weight @ X for weight in self.weights]
+        return RowProduct(
+            self.panels, weights, None if self.offset is None else self.offset @ X, X.shape[1], self.dtype
         )
-        return cls(list(panels), mixture, weights[0].shape[1], dtype)
+
+    def __add__(self, other: RowProduct) -> RowProduct:
+        assert other.offset is None
+        return replace(self, panels=self.panels + other.panels, weights=self.weights + other.weights)
 
     def astype(self, dtype: np.dtype) -> RowProduct:
-        return replace(self, mixture=replace(self.mixture, dtype=dtype), dtype=dtype)
+        return replace(self, dtype=dtype)
+
+    def rows(self, rows: slice, *panels: Any) -> np.ndarray:
+        """On a worker: some rows of one span, from that span's block of each panel."""
+        total: Any = None
+        with single_threaded_blas():
+            for panel, weight in zip(panels, self.weights, strict=True):
+                part = panel[rows] if weight is None else panel[rows] @ weight.astype(panel.dtype)
+                total = part if total is None else total + part
+        total = total if self.offset is None else total - self.offset.astype(total.dtype)
+        return np.asarray(total, self.dtype)
+
+    def persist(self, runner: Runner) -> Any:
+        """As a Dask array held by the workers. If one is lost, Dask computes its blocks again from A."""
+        from .held import held_array
+
+        name, weights = f"schatten-Y-{uuid.uuid4().hex}", runner.share(replace(self, panels=[]), "weights")
+        tasks = {
+            i: Task(
+                (name, i, 0), RowProduct.rows, weights, slice(0, span.stop - span.start), *self._of_span(i)
+            )
+            for i, span in enumerate(runner.spans)
+        }
+        chunks = tuple(span.stop - span.start for span in runner.spans), (self.width,)
+        return held_array(runner.at_home(tasks), name, chunks, self.dtype, runner.backend.gather)
+
+    def write(self, runner: Runner, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
+        """Have the workers write it. Each chunk has one writer: the task of the span in which it starts."""
+        name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
+        weights, writer = (
+            runner.share(replace(self, panels=[]), "weights"),
+            runner.backend.put(write_chunk, "writer"),
+        )
+        starts, tasks = [span.start for span in spans], {}
+        for i, span in enumerate(spans):
+            if bounds := list(range(-(-span.start // chunk_rows) * chunk_rows, span.stop, chunk_rows)):
+                bounds.append(min(bounds[-1] + chunk_rows, m))
+                needed = range(i, bisect.bisect_left(starts, bounds[-1]))
+                parts = (List(spans[j].start, spans[j].stop, *self._of_span(j)) for j in needed)
+                tasks[i] = Task((name, i), _write_rows, runner.job, writer, weights, bounds, *parts)
+        with runner.progress.stage("writing Y", len(tasks)) as report:
+            runner.at_home(tasks, report)
+
+    def _of_span(self, i: int) -> list[Any]:
+        return [panel[i] for panel in self.panels]
 
 
-def persist(runner: Runner, Y: RowProduct) -> Any:
-    """Y as a Dask array held by the workers. If one is lost, Dask computes its blocks again from A."""
-    from .held import held_array
-
-    name, backend = f"schatten-Y-{uuid.uuid4().hex}", runner.backend
-    mixture = runner.share(Y.mixture, "weights")
-    graph, homes = {}, {}
-    for i, span in enumerate(runner.spans):
-        key, rows = (name, i, 0), slice(0, span.stop - span.start)
-        graph[key] = Task(key, tasks.combine, mixture, rows, *(panel.parts[i] for panel in Y.panels))
-        if span.start in runner.homes:
-            homes[key] = runner.homes[span.start]
-    blocks = backend.run(batched(graph), homes, set(graph), lambda _: None)
-    chunks = tuple(span.stop - span.start for span in runner.spans), (Y.width,)
-    return held_array(blocks, name, chunks, Y.dtype, backend.gather)
-
-
-def write(
-    runner: Runner, Y: RowProduct, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]
+def _write_rows(
+    job: str,
+    write: Callable[[int, np.ndarray], None],
+    Y: RowProduct,
+    bounds: Sequence[int],
+    *spans: list[Any],
 ) -> None:
-    """Have the workers write Y. Each chunk has one writer: the task of the span in which it starts."""
-    name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
-    mixture, writer = runner.share(Y.mixture, "weights"), runner.backend.put(write_chunk, "writer")
-    starts = [span.start for span in spans]
-    graph, homes = {}, {}
-    for i, span in enumerate(spans):
-        bounds = list(range(-(-span.start // chunk_rows) * chunk_rows, span.stop, chunk_rows))
-        if not bounds:
-            continue
-        bounds.append(min(bounds[-1] + chunk_rows, m))
-        needed = [
-            List(spans[j].start, spans[j].stop, *(panel.parts[j] for panel in Y.panels))
-            for j in range(i, bisect.bisect_left(starts, bounds[-1]))
-        ]
-        graph[name, i] = Task((name, i), tasks.write_rows, runner.job, writer, mixture, bounds, *needed)
-        if span.start in runner.homes:
-            homes[name, i] = runner.homes[span.start]
-    with runner.progress.stage("writing Y", len(graph)) as report:
-        runner.backend.run(batched(graph), homes, set(graph), report)
+    """Write the rows between each pair of `bounds`, from spans given as [start, stop, *panels]."""
+    with suppress(Cancelled), running(job):
+        for start, stop in pairwise(bounds):
+            check_wanted(job)
+            parts = [
+                Y.rows(slice(max(start, first) - first, min(stop, last) - first), *panels)
+                for first, last, *panels in spans
+                if first < stop and start < last
+            ]
+            write(start, parts[0] if len(parts) == 1 else np.vstack(parts))

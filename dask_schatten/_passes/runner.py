@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import operator
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from .._base.errors import InputError
-from .._kernels.reductions import Partial, Reduction, Survey
+from .._kernels.reductions import Partial, Reduction, Shifted, Survey
 from .._sources.base import Source
 from .._storage.location import Location
 from . import tasks
-from .backend import Backend, Graph
-from .checksum import agree, condensed
+from .backend import Backend, Graph, ignore
+from .checksum import Checksum, agree, condensed
 from .layout import Layout, group_pieces
 from .progress import Progress
 from .tasks import Span, TaskContext
@@ -41,41 +40,31 @@ class Journal(Protocol):
     def record(self, number: int, name: str, reduction: Reduction, partial: Partial) -> None: ...
 
 
-@dataclass(frozen=True)
-class RowBlocks:
-    """A tall matrix that stays with the workers: one handle for each span."""
-
-    parts: list[Any]
-
-
 class Runner:
     def __init__(
-        self, source: Source, backend: Backend, layout: Layout, progress: Progress, journal: Journal | None
+        self,
+        source: Source,
+        backend: Backend,
+        layout: Layout,
+        progress: Progress,
+        journal: Journal | None,
+        passes: int,
     ) -> None:
+        """`passes` is how many the job has made before."""
         self.source, self.backend, self.layout, self.progress = source, backend, layout, progress
-        self.job, self.passes, self._journal = uuid.uuid4().hex, source.passes_spent, journal
-        self._panel_columns = 0
+        self.job, self.passes, self._journal = uuid.uuid4().hex, passes, journal
         self._checksum = journal.checksum if journal else None
         self.unconfirmed = False  # whether the input has not been read since a pass was recalled
 
-    def start(self, checksum: bool) -> None:
+    def start(self) -> None:
         source, backend, layout = self.source, self.backend, self.layout
         locations = source.locations() + ([self._journal.scratch] if self._journal else [])
         backend.begin(self.job, layout.cache_room, locations)
         self.spans = group_pieces(source.cuts(layout.budget, self._map), layout.tasks)
         self.homes = self._first_homes()
         limit_blas = backend.remote or len(self.spans) > 1
-        opener = source.opener(layout.budget)
-        context = TaskContext(
-            self.job,
-            opener,
-            source.shape[1],
-            source.dtype,
-            tuple(locations),
-            limit_blas,
-            layout.compile_dense,
-            checksum=checksum or source.graph_backed or self._journal is not None,
-        )
+        opener, n = source.opener(layout.budget), source.shape[1]
+        context = TaskContext(self.job, opener, n, source.dtype, locations, limit_blas, layout.compile_dense)
         self._context = backend.put(context, "job")
         self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
         if source.shipped:
@@ -101,55 +90,52 @@ class Runner:
         return {span.start: slots[i * len(slots) // len(self.spans)] for i, span in enumerate(self.spans)}
 
     def _map(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        keys = [(f"schatten-cut-{uuid.uuid4().hex}", i) for i in range(len(arguments))]
-        graph = {key: Task(key, function, *values) for key, values in zip(keys, arguments, strict=True)}
-        handles = self.backend.run(batched(graph), {}, set(keys), lambda _: None)
-        return self.backend.gather([handles[key] for key in keys])
+        name = f"schatten-cut-{uuid.uuid4().hex}"
+        work = [Task((name, i), function, *values) for i, values in enumerate(arguments)]
+        return self.backend.gather(list(self.backend.run(_batched(work)).values()))
 
-    def reserve_panel(self, width: int) -> bool:
-        """Whether the workers have room for one more panel of this many columns."""
-        self._panel_columns += width
-        return (
-            self._panel_columns * self.source.shape[0] * self.source.dtype.itemsize <= self.layout.panel_room
-        )
-
-    def forget_panels(self) -> None:
-        """Their handles have been dropped, so their room is free again."""
-        self._panel_columns = 0
+    def at_home(
+        self, work: dict[int, Task], report: Callable[[int], None] = ignore, reads: bool = False
+    ) -> dict[Any, Any]:
+        """Run a task for each of some spans, by their numbers, on the span's worker. `reads`: they read A."""
+        starts = {task.key: self.spans[i].start for i, task in work.items()}
+        homes = {key: self.homes[start] for key, start in starts.items() if start in self.homes}
+        graphs = _batched(list(work.values()))
+        if reads:
+            graphs = [({**self.source.graph(), **graph}, keys) for graph, keys in graphs]
+        return self.backend.run(graphs, homes, set(starts), report)
 
     def rows(self, runs: Sequence[range]) -> np.ndarray:
         """These rising runs of rows, as one new dense array. It does not count as a pass."""
-        name, graph, homes = f"schatten-sample-{uuid.uuid4().hex}", {}, {}
+        name, work = f"schatten-sample-{uuid.uuid4().hex}", {}
         for i, span in enumerate(self.spans):
             own = [range(max(run.start, span.start), min(run.stop, span.stop)) for run in runs]
             if own := [run for run in own if run]:
-                graph[name, i] = Task((name, i), tasks.read_runs, self._context, own, *self._inputs[i])
-                homes.update({(name, i): self.homes[span.start]} if span.start in self.homes else {})
-        handles = self.backend.run(
-            [({**self.source.graph(), **graph}, list(graph))], homes, set(graph), lambda _: None
-        )
-        return np.concatenate(self.backend.gather([handles[key] for key in graph]))
+                work[i] = Task((name, i), tasks.read_runs, self._context, own, *self._inputs[i])
+        return np.concatenate(self.backend.gather(list(self.at_home(work, reads=True).values())))
 
-    def head(self, reduction: Reduction, rows: int) -> Partial:
-        """The sweep over at most `rows` first rows. It does not count as a pass."""
+    def head(self, reduction: Reduction, rows: int) -> tuple[Partial, int]:
+        """The reduction of at most `rows` first rows, and how many those are. It does not count as a pass."""
         span, key = Span((0, min(rows, self.spans[0].stop)), (0,)), f"schatten-head-{uuid.uuid4().hex}"
-        visit = Task(key, _fold_head, self._context, reduction, span, *self._inputs[0])
-        handles = self.backend.run([({**self.source.graph(), key: visit}, [key])], {}, {key}, lambda _: None)
-        return self.backend.gather([handles[key]])[0].partial | {"rows": np.array(span.stop)}
+        visit = Task(key, tasks.visit, self._context, reduction, span, False, None, *self._inputs[0])
+        ((folded, _),) = self.backend.gather([self.at_home({0: visit}, reads=True)[key]])
+        return folded.partial, span.stop
 
     def run(
-        self, reduction: Reduction, name: str, replayable: bool = True, likely_last: bool = False
-    ) -> tuple[Partial, RowBlocks | None]:
-        """One pass. Its panel is None if the pass was recalled from the journal instead of run.
+        self, reduction: Shifted, replayable: bool, likely_last: bool
+    ) -> tuple[Partial, list[Any] | None]:
+        """One pass: its result, and a handle to each span's panel unless it was recalled from the journal.
 
         A pass that is `likely_last` keeps its blocks only if reading them again would be dear.
         """
         self.passes += 1
-        journal = self._journal if replayable else None
+        journal, name = self._journal if replayable else None, reduction.inner.name
         if journal and (recalled := journal.recall(self.passes, name, reduction)) is not None:
             self._hold(recalled[1])
             self.unconfirmed = True
             return recalled[0], None
+        if self.source.graph_backed or self._journal:  # neither names nor times show that these stay the same
+            reduction = replace(reduction, tallies=(*reduction.tallies, Checksum()))
         cache = not likely_last or not all(location.local for location in self.source.locations())
         # The dashboard cuts a name at the first word, other than its very first, that has a digit.
         label = f"schatten_pass{self.passes}-{name}"
@@ -160,7 +146,8 @@ class Runner:
 
     def read_checksum(self) -> np.ndarray:
         """Read the input for its checksum alone. It does not count as a pass."""
-        self._read(Survey(), "schatten-check", "checking the input", cache=False)
+        only = Shifted(Survey(), None, self.source.dtype, survey=False, tallies=(Checksum(),))
+        self._read(only, "schatten-check", "checking the input", cache=False)
         assert self._checksum is not None
         return self._checksum
 
@@ -180,7 +167,7 @@ class Runner:
                 f"{self.source.name} changed between two passes; run again while nothing writes to it{remedy}"
             )
 
-    def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, RowBlocks]:
+    def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, list[Any]]:
         operand = self.share(reduction, "operand")
         graphs, homes, panels, roots = self._graphs(label, operand, cache)
         with self.progress.stage(stage, len(panels)) as report:
@@ -189,9 +176,10 @@ class Runner:
         if self.homes:
             alive = self.backend.addresses()
             self.homes = {start: home for start, home in folded.homes.items() if home in alive}
-        self._hold(None if folded.sums is None else condensed(folded.sums))
+        if Checksum.name in folded.partial:
+            self._hold(condensed(folded.partial.pop(Checksum.name)))
         self.unconfirmed = False
-        return folded.partial, RowBlocks([handles[key] for key in panels])
+        return folded.partial, [handles[key] for key in panels]
 
     def _graphs(
         self, label: str, operand: Any, cache: bool
@@ -246,38 +234,11 @@ class Runner:
             level += 1
             keys = [(f"{label}-join-{self.job}", level, i) for i in range(0, len(roots), fan_in)]
             graph = {key: Task(key, tasks.merge, operand, *roots[key[2] : key[2] + fan_in]) for key in keys}
-            roots = list(self.backend.run([(graph, keys)], {}, set(keys), lambda _: None).values())
+            roots = list(self.backend.run([(graph, keys)]).values())
         return tasks.merge(reduction, *self.backend.gather(roots), last=True)
 
 
-def _fold_head(context: TaskContext, reduction: Reduction, span: Span, *inputs: Any) -> tasks.Folded:
-    return tasks.visit(context, reduction, span, False, None, *inputs)[0]
-
-
-def batched(graph: Graph) -> list[tuple[Graph, list[Any]]]:
+def _batched(work: list[Task]) -> list[tuple[Graph, list[Any]]]:
     """Independent tasks as graphs of bounded size."""
-    keys = list(graph)
-    batches = [keys[i : i + SPANS_PER_GRAPH] for i in range(0, len(keys), SPANS_PER_GRAPH)]
-    return [({key: graph[key] for key in batch}, batch) for batch in batches]
-
-
-@contextmanager
-def running(
-    source: Source,
-    backend: Backend,
-    layout: Layout,
-    progress: Progress,
-    journal: Journal | None = None,
-    checksum: bool = False,
-) -> Iterator[Runner]:
-    """A checksum is kept if asked for, and always for a Dask graph or a job with a journal."""
-    runner, failed = Runner(source, backend, layout, progress, journal), True
-    try:
-        runner.start(checksum)
-        yield runner
-        if runner.unconfirmed:
-            runner.read_checksum()
-        failed = False
-    finally:
-        backend.end(failed)
-        runner.release()
+    batches = (work[i : i + SPANS_PER_GRAPH] for i in range(0, len(work), SPANS_PER_GRAPH))
+    return [({task.key: task for task in batch}, [task.key for task in batch]) for batch in batches]

@@ -16,13 +16,12 @@ from dask.sizeof import sizeof
 from .._base.errors import ClusterError, MissingPathError, StorageError
 from .._base.version import __version__
 from .._kernels.blocks import Block, Rows
-from .._kernels.reductions import Partial, Reduction, total
+from .._kernels.reductions import Partial, Reduction
 from .._kernels.threads import single_threaded_blas
 from .._sources.base import Reader
 from .._storage.files import read_bytes, write_bytes
 from .._storage.location import Location
 from .block_cache import Cancelled, check_wanted, find_cache, running
-from .checksum import no_sums, summed
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,10 @@ class TaskContext:
     opener: Callable[..., Reader]
     columns: int
     dtype: np.dtype
-    locations: tuple[Location, ...]
+    locations: Sequence[Location]
     limit_blas: bool
     compile_dense: bool = False
     version: str = field(default=__version__)
-    checksum: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,14 +56,13 @@ class Span:
 
 @dataclass(frozen=True)
 class Folded:
-    """A partial result, where the spans in it were read, and their share of the checksum if one is kept."""
+    """A partial result, and where the spans in it were read."""
 
     partial: Partial
     homes: dict[int, str]
-    sums: np.ndarray | None = None
 
     def __sizeof__(self) -> int:
-        return int(sizeof(self.partial) + sizeof(self.sums))
+        return int(sizeof(self.partial))
 
 
 @dataclass(frozen=True)
@@ -161,9 +158,8 @@ def visit(
         ):
             compiled, alone = _compiles_dense(context), not context.limit_blas
             rows = Rows(span.start, span.stop, context.columns, context.dtype, compiled, alone)
-            sums = no_sums(context.columns, context.dtype) if context.checksum else None
-            partial, panel = reduction.fold(blocks if sums is None else summed(blocks, sums), rows)
-            folded = Folded(partial, {span.start: _worker_address()}, sums)
+            partial, panel = reduction.fold(blocks, rows)
+            folded = Folded(partial, {span.start: _worker_address()})
             if panel is None or scratch is None:
                 return folded, panel
             location = scratch / str(span.start)
@@ -192,46 +188,4 @@ def read_runs(context: TaskContext, runs: Sequence[range], *inputs: Any) -> np.n
 def merge(reduction: Reduction, *parts: Folded, last: bool = False) -> Folded:
     homes = {start: home for part in parts for start, home in part.homes.items()}
     partial = (reduction.finish if last else reduction.merge)([part.partial for part in parts])
-    sums = [part.sums for part in parts if part.sums is not None]
-    return Folded(partial, homes, total(sums) if sums else None)
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Stands for Σ panel @ weight − offset. A weight of None is the identity, and `offset` is one row."""
-
-    weights: Sequence[np.ndarray | None]
-    offset: np.ndarray | None = None
-    dtype: np.dtype | None = None  # to round the sum to
-
-
-def combine(mixture: Mixture, rows: slice, *panels: Any) -> np.ndarray:
-    with single_threaded_blas():
-        parts = (p[rows] if w is None else p[rows] @ w for p, w in zip(panels, mixture.weights, strict=True))
-        result = next(parts)
-        for part in parts:
-            result = result + part
-    result = result if mixture.offset is None else result - mixture.offset
-    return result if mixture.dtype is None else result.astype(mixture.dtype)
-
-
-def write_rows(
-    job: str,
-    write: Callable[[int, np.ndarray], None],
-    mixture: Mixture,
-    bounds: Sequence[int],
-    *spans: list[Any],
-) -> None:
-    """Write the rows between each pair of `bounds`, from spans given as [start, stop, *panels]."""
-    try:
-        with running(job):
-            for start, stop in pairwise(bounds):
-                check_wanted(job)
-                parts = [
-                    combine(mixture, slice(max(start, first) - first, min(stop, last) - first), *panels)
-                    for first, last, *panels in spans
-                    if first < stop and start < last
-                ]
-                write(start, parts[0] if len(parts) == 1 else np.vstack(parts))
-    except Cancelled:
-        pass
+    return Folded(partial, homes)

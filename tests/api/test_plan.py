@@ -1,6 +1,7 @@
 """Plans, and the task graphs that follow from them."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -11,6 +12,7 @@ from matrices import counts, power_law, store_dense, store_sparse
 from oracle import assert_same_factors
 
 import dask_schatten as ds
+from dask_schatten._methods.operator import product_needs
 from dask_schatten._passes import backend, block_cache, layout, runner, tasks
 from dask_schatten._sources.base import ReadBudget
 from dask_schatten._sources.opening import open_source
@@ -53,7 +55,7 @@ def test_tasks_are_larger_where_memory_is_ample(tmp_path):
 
 def test_gathered_sparse_rows_are_planned_by_their_length(monkeypatch):
     driver = backend.this_process()  # held still, since plans include what this process has in memory
-    monkeypatch.setattr("dask_schatten._api.plan.this_process", lambda: driver)
+    monkeypatch.setattr("dask_schatten._passes.session.this_process", lambda: driver)
     options = {"method": "li-woodruff", "eps": 0.001, "workers": 2, "memory_limit": "8GB"}
     thin, thick = (ds.plan(counts(20_000, 2000, density), 5, **options) for density in (0.002, 0.02))
     gathered = 8 * 2000 * (0.02 - 0.002) * thin.sizes["gathered_rows"]
@@ -62,7 +64,8 @@ def test_gathered_sparse_rows_are_planned_by_their_length(monkeypatch):
 
 def test_loaded_libraries_are_not_counted_twice(tmp_path):
     source = open_source(hollow(tmp_path / "A", (200_000, 2000), (8000, 2000)), None)
-    needs = layout.MemoryNeeds(4 * 10**6, 8 * 10**6, 10**6, 256, 2, 80, 0, 2, 0)
+    needs = replace(product_needs(2000, np.float32, 0, passes=2), partial=4 * 10**6, workspace=8 * 10**6)
+    needs = replace(needs, operand=10**6, panel_row=256, panels=2, result_row=80)
     fresh, used = (
         layout.lay_out(source, needs, [worker] * 2, backend.this_process(), remote=True, stored=False)
         for loaded in (frozenset(), frozenset(backend.LIBRARIES))

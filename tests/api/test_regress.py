@@ -55,7 +55,7 @@ def test_R_never_merges_two_directions_of_Z():
 def test_any_input_and_cluster_give_the_same_Y(client, tmp_path, monkeypatch):
     Z = skewed()
     wanted = ds.regress(A, Z, eps=0.1).compute()
-    monkeypatch.setattr("dask_schatten._passes.lazy_panel._TASK_BYTES", 2**16)
+    monkeypatch.setattr("dask_schatten._passes.lazy._TASK_BYTES", 2**16)
     for source in (
         store_sparse(tmp_path / "A.zarr", sp.csr_array(A)),
         da.from_array(dense(A), chunks=(7, 500)),

@@ -19,7 +19,6 @@ from oracle import assert_same_factors, singular_values, standardised, true_exce
 
 import dask_schatten as ds
 from dask_schatten._methods import one_pass
-from dask_schatten._passes import first_product
 from dask_schatten._passes.block_cache import BlockCache
 from dask_schatten._storage.rows import RowReader
 
@@ -169,7 +168,7 @@ def test_a_guess_that_lost_digits_is_dropped(monkeypatch):
     A = power_law(20_000, N, dtype="f4") * 100 + 1
     A[0] = -6
     assert solve(A, always=True, center=True).passes == 2
-    monkeypatch.setattr(first_product, "_MOST_ROUNDING", np.inf)
+    monkeypatch.setattr(one_pass, "_MOST_ROUNDING", np.inf)
     assert solve(A, always=True, center=True).passes == 1
 
 

@@ -10,8 +10,7 @@ from dataclasses import replace
 from ..._kernels.arrays import wide_dtype
 from ..._kernels.embeddings import CountSketch, Identity
 from ..._kernels.linalg import leading_left_vectors
-from ..._passes.layout import MemoryNeeds
-from ..._passes.operator import Matrix
+from ..operator import MemoryNeeds, Operator
 from ..problem import Problem, Sizes, Solution
 from . import last_pass
 
@@ -36,11 +35,14 @@ def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     )
 
 
-def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
+def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
+    """
+    Z = the top k right singular vectors of S·A     one pass
+    Y = A·Z                                         one pass
+    """
     s, whole = sizes["sketch_rows"], "S" in sizes["identity"]
-    SA_adjoint = A.sketch(Identity(s) if whole else CountSketch(s, problem.seed))
+    S = Identity(s) if whole else CountSketch(s, problem.seed)
+    directions, values = leading_left_vectors(A.sketch(S), min(s, last_pass.width(problem)))
     problem.objective.check(A.norm)
-    directions, values = leading_left_vectors(SA_adjoint, min(s, last_pass.width(problem)))
-    del SA_adjoint
-    sketched = last_pass.Sketched(directions, values, None if whole else s)
-    return last_pass.finish(A, problem, sketched, r=A.shape[1])[0]
+    space = last_pass.row_space(A, problem, directions, values, None if whole else s)
+    return last_pass.solution(A, problem, space, last_pass.regress(A, space, None, space.Z))

@@ -12,13 +12,10 @@ from ..._kernels.arrays import adjoint, wide_dtype
 from ..._kernels.embeddings import CountSketch
 from ..._kernels.hashing import generator
 from ..._kernels.linalg import thin_qr
-from ..._kernels.reductions import Multiply
-from ..._kernels.regression import MeasuredRegress, Regress
-from ..._passes.layout import MemoryNeeds
-from ..._passes.operator import Matrix
-from ..._passes.row_product import RowProduct
+from .. import precision
 from ..bounds.estimate import ErrorModel, krylov_model
 from ..bounds.krylov import Krylov, Ritz
+from ..operator import MemoryNeeds, Operator, Tall
 from ..problem import Problem, Solution, signed, start_space
 from ..sketch import block_size
 
@@ -28,12 +25,24 @@ _RANDOM_COLUMNS = 4  # in the estimate's basis; they show a heavy direction that
 
 
 @dataclass(frozen=True)
-class Sketched:
+class RowSpace:
     """What a sketch of A showed."""
 
-    directions: np.ndarray  # n × at most `width`, leading first; Z is to span the first k
-    values: np.ndarray  # its singular values, in the order of the directions
-    rows: int | None  # None if it was A itself
+    Z: np.ndarray
+    Q: np.ndarray  # orthonormal: Z, the sketch's next directions, and a few random ones
+    values: np.ndarray  # the sketch's singular values that are not rounding
+    rows: int | None  # of the sketch; None if it was A itself
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Y = A·X with its triangular factor, and H = AᴴA·Q for an orthonormal Q that spans X and the row space."""
+
+    Y: Tall
+    triangle: np.ndarray
+    H: np.ndarray
+    X: np.ndarray
+    Q: np.ndarray
 
 
 def width(problem: Problem) -> int:
@@ -70,79 +79,60 @@ def needs(problem: Problem, embedded: bool) -> MemoryNeeds:
     )
 
 
-def _basis(A: Matrix, problem: Problem, sketched: Sketched) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal columns that start with Z, and the sketch's singular values that are not rounding."""
-    n, l = A.shape[1], width(problem)
-    real = sketched.values > 4 * np.finfo(A.dtype).eps * A.raw_norm
-    directions = sketched.directions[:, real[: sketched.directions.shape[1]]]
-    missing = min(n, l + _RANDOM_COLUMNS) - directions.shape[1]
+def row_space(
+    A: Operator, problem: Problem, directions: np.ndarray, values: np.ndarray, rows: int | None
+) -> RowSpace:
+    """From a sketch's leading directions, at most `width` of them, and its singular values in their order."""
+    precision.foresee(A, values, problem.k)
+    n, real = A.shape[1], values > 4 * np.finfo(A.dtype).eps * A.raw_norm
+    directions = directions[:, real[: directions.shape[1]]]
+    missing = min(n, width(problem) + _RANDOM_COLUMNS) - directions.shape[1]
     random = generator(problem.seed, "completion").standard_normal((missing, n)).T
-    return thin_qr(np.hstack([directions, random]).astype(wide_dtype(A.dtype)))[0], sketched.values[real]
+    Q = thin_qr(np.hstack([directions, random]).astype(wide_dtype(A.dtype)))[0]
+    return RowSpace(Q[:, : problem.k], Q, values[real], rows)
 
 
-def _model(
-    A: Matrix, Q: np.ndarray, H: np.ndarray, sketch_values: np.ndarray, rows: int | None, l: int
-) -> tuple[Krylov, Ritz, ErrorModel]:
-    """What H = AᴴA·Q shows of A. At most the first l columns of Q are leading directions of the sketch."""
-    if rows is not None and len(sketch_values) <= l:
-        rows = max(1, len(sketch_values))  # its other rows showed nothing
-    space, stats = start_space(A, Q, Q.shape[1], sketch_values, rows)
-    space.absorb(H)
-    ritz = space.solve()
-    rank = len(ritz.values)
-    if Q.shape[1] == len(Q) or rank <= min(l, len(sketch_values)):
-        # Q is the whole space, or even its random columns added no rank: nothing of A is unseen.
-        stats = replace(stats, rank_limit=rank)
-    # The other columns of Q would make the rest of the spectrum look low.
-    l = space.block = max(1, min(l, len(sketch_values)))
-    bulk = ritz.values[l // 2 : l]
-    return (
-        space,
-        ritz,
-        krylov_model(space, ritz, stats, math.sqrt(np.mean(bulk**2)) if len(bulk) else None),
-    )
+def regress(A: Operator, space: RowSpace, R: sp.csr_array | None, inverse: np.ndarray) -> Fit:
+    """Ŷ = (A·R)·inverse, in one pass. Where R is the identity, that is A·Z."""
+    X = space.Z if R is None else R @ inverse
+    Q = space.Q if R is None else np.linalg.qr(np.hstack([space.Q, X]))[0]
+    return Fit(*A.regress(R, inverse, Q), X, Q)
 
 
-def finish(A: Matrix, problem: Problem, sketched: Sketched, r: int) -> tuple[Solution, bool]:
-    """The solution, and whether R was the identity. With r ≥ n it is, and then Y = A·Z."""
-    k = problem.k
-    Q, sketch_values = _basis(A, problem, sketched)
-    A.expect_rank(sketched.values, k)
-    Z = Q[:, :k]
-    R, P = embed_columns(Z, r, problem.seed)
-    X = Z if R is None else R @ P
-    if R is not None:
-        Q = np.linalg.qr(np.hstack([Q, X]))[0]
+def solution(A: Operator, problem: Problem, sketched: RowSpace, fit: Fit) -> Solution:
+    """Ŷ and Z, rotated so that the columns of Y are orthogonal, with their estimated excess."""
+    space, ritz, model = _model(A, sketched, fit, width(problem))
 
-    probe = Multiply.standardized(A.standard, Q * A.gain, A.dtype, fused=True, keep=False)
-    partial, panel, _ = A.run(
-        MeasuredRegress(Regress.standardized(A.standard, R, P, A.dtype), probe), replayable=False
-    )
-    assert panel is not None
-
-    space, ritz, model = _model(
-        A, Q, A.corrected(partial, A.gain), sketch_values, sketched.rows, width(problem)
-    )
-
-    # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ, and this V makes the columns of Y orthogonal.
-    _, values, Vh = np.linalg.svd(partial["triangle"])
+    # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ
+    _, values, Vh = np.linalg.svd(fit.triangle)
     values[values <= model.floor * model.unit] = 0
     k = problem.rank(values, A.norm)
     V = adjoint(Vh)[:, :k]
-    returned, signs = signed(Z @ V, A.dtype)
+    Z, signs = signed(sketched.Z @ V, A.dtype)
     V = V * signs
     weights = V * (values[:k] > 0)
-    to_model = adjoint(ritz.right)
-    model = replace(model, X=to_model @ space.coordinates(X @ weights), Z=to_model @ space.coordinates(Z @ V))
+    X, inside = (adjoint(ritz.right) @ space.coordinates(M) for M in (fit.X @ weights, sketched.Z @ V))
+    model = replace(model, X=X, Z=inside)
 
     unfinished, rounding = model.excess(k, problem.objective)
     estimate = math.inf if math.isnan(unfinished) else unfinished + rounding
-    limit = (
-        None
-        if estimate <= problem.eps
-        else "precision"
-        if rounding > max(problem.eps, unfinished)
-        else "sizes"
-    )
-    Y = RowProduct.of([panel], [weights], A.dtype)
-    return Solution(Y, returned, values[:k], estimate, limit, model, [(A.passes, estimate)]), R is None
+    cause = "precision" if rounding > max(problem.eps, unfinished) else "sizes"
+    limit = None if estimate <= problem.eps else cause
+    return Solution(fit.Y @ weights, Z, values[:k], model, [(A.passes, estimate)], limit)
+
+
+def _model(A: Operator, sketched: RowSpace, fit: Fit, l: int) -> tuple[Krylov, Ritz, ErrorModel]:
+    """What the fit's H shows of A. At most the first l columns of its Q are leading directions of the sketch."""
+    Q, seen, rows = fit.Q, len(sketched.values), sketched.rows
+    if rows is not None and seen <= l:
+        rows = max(1, seen)  # its other rows showed nothing
+    space, stats = start_space(A, Q, Q.shape[1], sketched.values, rows)
+    space.absorb(fit.H)
+    ritz = space.solve()
+    if Q.shape[1] == len(Q) or len(ritz.values) <= min(l, seen):
+        # Q is the whole space, or even its random columns added no rank: nothing of A is unseen.
+        stats = replace(stats, rank_limit=len(ritz.values))
+    # The other columns of Q would make the rest of the spectrum look low.
+    l = space.block = max(1, min(l, seen))
+    bulk = ritz.values[l // 2 : l]
+    return space, ritz, krylov_model(space, ritz, stats, math.sqrt(np.mean(bulk**2)) if len(bulk) else None)

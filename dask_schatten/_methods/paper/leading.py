@@ -56,8 +56,8 @@ def left_vectors(SA: Sample, T: Any, k: int, count: int, tolerance: float, seed:
     return space.vectors(ritz.right[:, :count])
 
 
-def spectrum(SA: Sample, W: np.ndarray, directions: np.ndarray, seed: int) -> np.ndarray:
-    """The singular values of SA along W, where directions = (SA)ᴴW, then stand-ins for the rest.
+def right_vectors(SA: Sample, W: np.ndarray, gain: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """(SA)ᴴW; and, over `gain`, the singular values of SA along W, then stand-ins for the rest.
 
     The stand-ins are equal, and have the rest's Σσ² and Σσ⁴ as random probes estimate them.
     """
@@ -65,6 +65,5 @@ def spectrum(SA: Sample, W: np.ndarray, directions: np.ndarray, seed: int) -> np
     probed -= W @ (W.conj().T @ probed)
     second, fourth = (float(np.linalg.norm(X)) ** 2 for X in (probed, SA.adjoint_times(probed)))
     count = min(len(SA) - W.shape[1], max(1, round(second**2 / fourth))) if fourth else 0
-    return np.concatenate(
-        [np.linalg.norm(directions, axis=0), np.full(count, (second / max(1, count)) ** 0.5)]
-    )
+    directions, rest = SA.adjoint_times(W), np.full(count, (second / max(1, count)) ** 0.5)
+    return directions, np.concatenate([np.linalg.norm(directions, axis=0), rest]) / gain

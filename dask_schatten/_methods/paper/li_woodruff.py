@@ -13,8 +13,8 @@ from dataclasses import replace
 from ..._base.errors import InputError
 from ..._kernels.arrays import wide_dtype
 from ..._kernels.leverage import PROBES, resample
-from ..._passes.layout import MemoryNeeds
-from ..._passes.operator import Matrix
+from ..._kernels.samples import Sample
+from ..operator import MemoryNeeds, Operator
 from ..problem import Problem, Sizes, Solution
 from . import last_pass, leading, ridge_sampling
 from .ridge_sampling import ROWS_PER_RANK
@@ -23,7 +23,6 @@ from .sizes import Target, target
 SIZES = ("sample_rows", "embedding_columns", "regression_columns", "gathered_rows", "scoring_rows")
 _GATHERED_PER_RANK = 32 * ROWS_PER_RANK  # lets a pass climb five halvings
 _GATHERED_ENTRIES = 2**25
-_LENGTH_BIAS = 2  # assumed: scores favour long sparse rows, and which will be drawn is not known
 
 
 def _sketch_sizes(problem: Problem, goal: Target, most_rows: int) -> Sizes:
@@ -71,8 +70,7 @@ def sizes(problem: Problem) -> Sizes:
 def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     (m, n), item, wide = problem.shape, problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
     last, l = last_pass.needs(problem, "R" not in sizes["identity"]), last_pass.width(problem)
-    drawn_length = min(n, math.ceil(_LENGTH_BIAS * problem.entries / m))
-    entries = min(problem.entries, sizes["gathered_rows"] * drawn_length)
+    entries = problem.most_entries(sizes["gathered_rows"])  # scores favour the longest rows
     rows, held = (entries * (size + 4 * problem.sparse) for size in (item, wide))
     passes = len(ridge_sampling.rates(m, problem.k, sizes["gathered_rows"]))
     solves = 5 * sizes["scoring_rows"] ** 2 + (leading.BASIS_BLOCKS + 4) * l * sizes["sample_rows"]
@@ -89,28 +87,40 @@ def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     )
 
 
-def _sketch(A: Matrix, problem: Problem, sizes: Sizes) -> tuple[last_pass.Sketched, Sizes]:
-    (m, n), k, seed = A.shape, problem.k, problem.seed
-    SA, ridge = ridge_sampling.gather(A, k, sizes["gathered_rows"], sizes["scoring_rows"], seed)
-    problem.objective.check(A.norm)
-    if problem.objective.loss is not None and ridge.tail:
-        tail, count = math.sqrt(ridge.tail) / A.gain, min(m, n)
-        goal = target(k, problem.eps, problem.objective, count, tail / math.sqrt(count), tail)
-        sizes = sizes | _sketch_sizes(problem, goal, sizes["sample_rows"])
+def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
+    """
+    1–5  η₁ and η₂, and from them the sizes s, t and r
+    6    S = s rows, drawn by their ridge leverage scores
+    7    T = a subspace embedding with t columns
+    8    W′ = the top k left singular vectors of SAT
+    9    Z = a basis of the row space of W′SA
+    10   R = a sparse embedding with r columns
+    11   Ŷ = (AR)(ZᴴR)⁺
+    12   return Ŷ and Z
+    """
+    n, k, seed = A.shape[1], problem.k, problem.seed
+    SA, sizes = _sample_rows(A, problem, sizes)  # lines 1 to 6
     s, t, whole = sizes["sample_rows"], sizes["embedding_columns"], sizes["identity"]
-
-    SA = SA if "S" in whole else resample(SA, ridge, s, seed, "S")  # line 6
     T = None if "T" in whole else leading.subspace_embedding(n, t, seed)  # line 7
     W = leading.left_vectors(SA, T, k, last_pass.width(problem), problem.eps / 10, seed)  # line 8
-    directions = SA.adjoint_times(W)  # line 9: the first k span the rows of W′SA
-    values = leading.spectrum(SA, W, directions, seed) / A.gain
     rows = min((size for name, size in (("S", s), ("T", t)) if name not in whole), default=None)
-    return last_pass.Sketched(directions, values, rows), sizes
+    space = last_pass.row_space(A, problem, *leading.right_vectors(SA, W, A.gain, seed), rows)  # line 9
+    R, inverse = last_pass.embed_columns(space.Z, sizes["regression_columns"], seed)  # line 10
+    fit = last_pass.regress(A, space, R, inverse)  # line 11
+    if R is None and "R" not in whole:
+        sizes = sizes | {"regression_columns": n, "identity": [*whole, "R"]}
+    return replace(last_pass.solution(A, problem, space, fit), sizes=sizes)  # line 12
 
 
-def solve(A: Matrix, problem: Problem, sizes: Sizes) -> Solution:
-    sketched, sizes = _sketch(A, problem, sizes)
-    solution, whole = last_pass.finish(A, problem, sketched, sizes["regression_columns"])  # lines 10 to 12
-    if whole and "R" not in sizes["identity"]:
-        sizes = sizes | {"regression_columns": A.shape[1], "identity": [*sizes["identity"], "R"]}
-    return replace(solution, sizes=sizes)
+def _sample_rows(A: Operator, problem: Problem, sizes: Sizes) -> tuple[Sample, Sizes]:
+    """SA; and the sizes, which for a loss are lowered once the gathered rows show the singular values' scale."""
+    rows, ridge = ridge_sampling.gather(
+        A, problem.k, sizes["gathered_rows"], sizes["scoring_rows"], problem.seed
+    )
+    problem.objective.check(A.norm)
+    if problem.objective.loss is not None and ridge.tail:
+        tail, count = math.sqrt(ridge.tail) / A.gain, min(A.shape)
+        goal = target(problem.k, problem.eps, problem.objective, count, tail / math.sqrt(count), tail)
+        sizes = sizes | _sketch_sizes(problem, goal, sizes["sample_rows"])
+    whole = "S" in sizes["identity"]
+    return rows if whole else resample(rows, ridge, sizes["sample_rows"], problem.seed, "S"), sizes

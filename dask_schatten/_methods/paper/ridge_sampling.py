@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._kernels.hashing import generator
-from ..._kernels.leverage import HALVING, PROBES, Gather, Ridge, expected_bar, resample, uniform
+from ..._kernels.leverage import HALVING, PROBES, Ridge, expected_bar, resample, uniform
 from ..._kernels.samples import Sample
-from ..._passes.operator import Matrix
+from ..operator import Operator
 
 ROWS_PER_RANK = 16  # scores add up to at most 2k, so this many rows for each draw them eight times over
 
@@ -49,20 +49,16 @@ class _Scorer:
         return Ridge.of(sample, self.k, self.G)
 
 
-def gather(A: Matrix, k: int, gathered: int, scoring: int, seed: int) -> tuple[Sample, Ridge]:
+def gather(A: Operator, k: int, gathered: int, scoring: int, seed: int) -> tuple[Sample, Ridge]:
     """About `gathered` rescaled rows that stand for A·A.gain, and what scores them."""
     (m, n), schedule = A.shape, rates(A.shape[0], k, gathered)
     scorer = _Scorer(k, scoring, seed, generator(seed, "probes").standard_normal((n, PROBES)) / PROBES**0.5)
-    reduction = Gather(seed, schedule[0], A.sparse, most=m)
-    for rate in [*schedule[1:], None]:
-        partial, _, standard = A.run(reduction)
-        sample = reduction.sample(partial, standard, A.gain)
-        del partial
-        ridge = scorer.ridge(sample, reduction.rate, reduction.stream)
-        if rate is not None:
+    stream, most, probes, bar = HALVING, m, None, 0.0
+    for rate, following in zip(schedule, [*schedule[1:], None], strict=True):
+        sample = A.draw_rows(seed, stream, rate, most, probes, bar)
+        ridge = scorer.ridge(sample, rate, stream)
+        if following is not None:
             squares = sample.weights**2
-            bar = expected_bar(ridge.scores(sample) / squares, squares * (rate / reduction.rate), gathered)
-            probes, mean = A.standard.scaled(ridge.probes * A.gain), A.standard.remainder()
-            offset = None if mean is None else mean @ probes
-            reduction = Gather(seed, rate, A.sparse, gathered, f"{reduction.stream}+", probes, offset, bar)
+            bar = expected_bar(ridge.scores(sample) / squares, squares * (following / rate), gathered)
+            stream, most, probes = f"{stream}+", gathered, ridge.probes
     return sample, ridge

@@ -12,7 +12,7 @@ from oracle import assert_same_factors, dense, product, singular_values, standar
 import dask_schatten as ds
 from dask_schatten._kernels.leverage import Gather
 from dask_schatten._kernels.reductions import Sketch
-from dask_schatten._kernels.regression import MeasuredRegress
+from dask_schatten._kernels.regression import Regress
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_schatten.ConvergenceWarning")
 
@@ -92,7 +92,7 @@ def test_resuming_repeats_only_the_last_pass(options, sparse, tmp_path, monkeypa
         raise RuntimeError("crashed")
 
     with monkeypatch.context() as patch:
-        patch.setattr(MeasuredRegress, "fold", crash)
+        patch.setattr(Regress, "fold", crash)
         with pytest.raises(RuntimeError, match="crashed"):
             ds.low_rank(A, 4, center=True, out=out, **options)
     monkeypatch.setattr(Gather, "fold", crash)
