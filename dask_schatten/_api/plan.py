@@ -11,7 +11,8 @@ from .._base.arguments import whole_number
 from .._base.errors import InputError
 from .._passes.backend import Worker, this_process
 from .._passes.session import Session
-from .._results.result import describe_sizes
+from .._results.factorization import describe_sizes
+from .._results.html import table
 from .._sources.opening import open_source
 from .job import Job
 from .options import Options
@@ -68,9 +69,7 @@ class Plan:
         ]
 
     def _repr_html_(self) -> str:
-        from .._results.html import plan_html
-
-        return plan_html(self)
+        return table("Plan", self._rows())
 
     def __repr__(self) -> str:
         return "\n".join(f"{name:<20}{value}" for name, value in self._rows())

@@ -142,7 +142,7 @@ def listing_bytes(source: Source, budget: ReadBudget, tasks: int, driver: Worker
         raise TooLargeError(
             f"{source.name} declares {m:,} × {n:,} entries, and the driver needs about {format_bytes(needed)} "
             f"just to list their pieces and tasks, but has {format_bytes(driver.memory_limit)}; "
-            "check that shape, or use more workers and a larger driver"
+            "check the declared shape, or use more workers and a larger driver"
         )
     return needed
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -19,10 +18,6 @@ _CELL = "text-align:left;vertical-align:top;padding:2px 12px 2px 6px;overflow-wr
 def result_table(result: Factorization) -> str:
     note = "" if result.converged else ' <span style="color:#d9480f">did not converge</span>'
     return table(f"Result{note}", result._rows(), _row("spectrum", _bars(result.singular_values)))
-
-
-def plan_html(plan: Any) -> str:
-    return table("Plan", plan._rows())
 
 
 def table(title: str, rows: Iterable[tuple[str, str]], last_row: str = "") -> str:

@@ -6,4 +6,4 @@ resources:
 images:
   - name: dask-schatten
     newName: dask-schatten # the name under which you pushed the image
-    newTag: 0.2.1
+    newTag: 0.3.0
