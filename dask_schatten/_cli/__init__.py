@@ -14,7 +14,7 @@ import click
 from .._base.errors import SchattenError
 from .._base.version import __version__
 from .._storage.location import scrubbed
-from .common import printable
+from .printing import printable
 
 _COMMANDS = ("approximate", "certify", "convert", "demo", "export", "info", "plan", "stop")
 

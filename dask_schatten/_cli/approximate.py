@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from .cluster import CLUSTER_OPTIONS, cluster_options, connected
-from .common import json_option, result_facts, show_json, show_rows
+from .._api.commands.cluster import CLUSTER_OPTIONS, cluster_options, connected
+from .._api.commands.inputs import input_options, opened
 from .convert import FILE_OPTIONS
-from .inputs import input_options, opened
-from .problem import PROBLEM_OPTIONS, problem_options, take
+from .flags import PROBLEM_OPTIONS, problem_options, take
+from .printing import json_option, result_facts, show_json, show_rows
 
 
 @click.command(short_help="Compute the rank-k factors of a matrix, and store them.")

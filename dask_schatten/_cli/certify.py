@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from .cluster import CLUSTER_OPTIONS, cluster_options, connected
-from .common import json_option, show_json, show_rows
-from .inputs import input_options, opened
-from .problem import take
+from .._api.commands.cluster import CLUSTER_OPTIONS, cluster_options, connected
+from .._api.commands.inputs import input_options, opened
+from .flags import take
+from .printing import json_option, show_json, show_rows
 
 _OPTIONS = (
     "p",

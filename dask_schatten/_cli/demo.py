@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from .cluster import connected
-from .common import json_option, show_json, show_rows
+from .._api.commands.cluster import connected
+from .printing import json_option, show_json, show_rows
 
 _BLOCK_ROWS = 5000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from .common import json_option, show_json, show_rows, storage_option
+from .printing import json_option, show_json, show_rows, storage_option
 
 
 @click.command(short_help="Write a stored result as .npy or CSV files.")

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .._base.errors import ClusterError, InputError
-from .common import json_option, result_facts, show_json, show_rows, storage_option
+from .printing import json_option, result_facts, show_json, show_rows, storage_option
 
 
 @click.command(short_help="Describe a matrix, a result, or a job that is under way.")

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
+from .._api.commands.cluster import CLUSTER_OPTIONS, cluster_options, connected
+from .._api.commands.inputs import open_stored, store_options
 from .._base.errors import InputError
-from .cluster import CLUSTER_OPTIONS, cluster_options, connected
-from .common import json_option, show_json, show_rows
-from .inputs import open_stored, store_options
-from .problem import PROBLEM_OPTIONS, problem_options, take
+from .flags import PROBLEM_OPTIONS, problem_options, take
+from .printing import json_option, show_json, show_rows
 
 
 @click.command(short_help="Say what 'approximate' would cost, reading only metadata.")

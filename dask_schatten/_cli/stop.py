@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from .._base.errors import InputError
-from .common import json_option, printable, show_json, storage_option
+from .printing import json_option, printable, show_json, storage_option
 
 
 @click.command(short_help="Stop the job that is writing a result.")

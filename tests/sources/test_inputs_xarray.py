@@ -200,7 +200,7 @@ def test_command(client, tmp_path):
 def test_command_chooses_columns_of_a_converted_file(columns, kept, tmp_path):
     import click
 
-    from dask_schatten._cli.inputs import input_options, opened
+    from dask_schatten._api.commands.inputs import input_options, opened
 
     @click.command()
     @input_options

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from .common import stack
+from ..._cli.printing import stack
 
 _pem = click.Path(exists=True, dir_okay=False)
 cluster_options = stack(
@@ -42,8 +42,8 @@ def connected(
 ) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
-    from .._api.plan import memory_bytes
-    from .._passes.cluster import connect
+    from ..._api.plan import memory_bytes
+    from ..._passes.cluster import connect
 
     files = {"tls_ca_file": tls_ca_file, "tls_client_cert": tls_cert, "tls_client_key": tls_key}
     credentials: dict[str, Any] = {name: path for name, path in files.items() if path is not None}

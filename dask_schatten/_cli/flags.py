@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .common import stack
+from .printing import stack
 
 
 def _loss(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:

@@ -13,9 +13,9 @@ from typing import Any
 
 import click
 
-from .common import printable, stack, storage_option
-from .convert import FILE_OPTIONS, file_options
-from .problem import take
+from ..._cli.convert import FILE_OPTIONS, file_options
+from ..._cli.flags import take
+from ..._cli.printing import printable, stack, storage_option
 
 
 def _columns(ctx: click.Context, parameter: click.Parameter, text: str | None) -> Any:
@@ -56,8 +56,10 @@ input_options = stack(store_options, file_options)
 
 def open_stored(path: str, options: dict[str, Any], origin: tuple[str, str] | None = None) -> Any:
     """`origin` is the name and the fingerprint of the file that `path` was converted from."""
-    from .._sources.opening import Converted, open_source
-    from .._sources.recipe import Recipe
+    from ..._base.errors import InputError
+    from ..._sources.opening import open_input
+    from ..._sources.request import Request
+    from ..._sources.steps.selection import select
 
     recipe = Recipe(**take(options, ("layer", "columns", "sample_dim", "drop_missing", "strict")))
     return open_source(Converted(path, *origin) if origin else path, options["storage_options"], recipe)
@@ -66,9 +68,9 @@ def open_stored(path: str, options: dict[str, Any], origin: tuple[str, str] | No
 @contextmanager
 def opened(path: str, options: dict[str, Any], beside: str | None = None) -> Iterator[Any]:
     """A converted copy is put `beside` the output, which the workers can see, and removed afterwards."""
+    from ..._storage.location import Location
+    from ..._storage.nodes import listing_digest
     from .. import _convert
-    from .._storage.location import Location
-    from .._storage.nodes import listing_digest
 
     reading = take(options, FILE_OPTIONS)
     if not _convert.recognises(path) and all(value is None or value is False for value in reading.values()):
