@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import dask.config
 
 from .._base import errors
@@ -25,6 +26,7 @@ from .._results.store import format
 from .._results.work import status
 from .._results.work.workspace import output_location
 from .._sources.opening import open_source
+from .._sources.recipe import Recipe
 from .._storage.location import Location
 from .detached import host
 from .low_rank import low_rank
@@ -113,32 +115,32 @@ def submit(
     Returns:
         An object with `status()`, `result(timeout=None)` and `stop()`.
     """
-    return start(A, client, {"k": k, "out": out, **options})
+    return start(A, Recipe(), client, {"k": k, "out": out, **options})
 
 
-def start(A: Any, client: Any, options: dict[str, Any], strict: bool = False) -> Submission:
-    import cloudpickle
-
+def start(A: Any, recipe: Recipe, client: Any, options: dict[str, Any]) -> Submission:
+    """`submit`, of a matrix that the driver opens with this recipe."""
     from .._passes.cluster import cluster_errors
 
     inspect.signature(low_rank).bind(A, **options)  # a misspelt option is a TypeError now, not later
-    options = {"storage_options": None} | options
     if options.pop("progress", None):
         raise InputError("a submitted job has no progress= here; follow it with 'dask-schatten info'")
-    for name in "overwrite", "resume":
-        options[name] = flag(name, options.get(name, False))
-    # Not resolved further: a link means what it does on the cluster's machines.
-    options["out"] = Location.of(options["out"]).path
+    output: dict[str, Any] = {name: flag(name, options.pop(name, False)) for name in ("overwrite", "resume")}
+    output["out"] = Location.of(options.pop("out")).path  # links are followed on the cluster's machines
+    output["storage_options"] = storage_options = options.pop("storage_options", None)
     client = find_client(client)
     if client is None or client.scheduler.address.startswith("inproc"):
         raise InputError(
             "submit needs a scheduler that another process can reach; give client=, or use low_rank"
         )
-    objects = _stored(A, options["storage_options"]), options.pop("loss", None)
+    A = _stored(A, storage_options)
+    job = {
+        "path": A if isinstance(A, str) else None,
+        "output": output,
+        "settings": dask.config.get("schatten", {}),
+    }
     try:
-        job = {"objects": cloudpickle.dumps(objects), "options": options, "strict": strict}
-        job["path"] = objects[0] if isinstance(objects[0], str) else None
-        sealed = host.Sealed(cloudpickle.dumps(job | {"settings": dask.config.get("schatten", {})}))
+        sealed = host.Sealed(cloudpickle.dumps(job | {"work": cloudpickle.dumps((A, recipe, options))}))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(f"the job cannot be sent to the cluster ({error}); give plain values") from None
     name, report = uuid.uuid4().hex, {"state": "starting"}
@@ -153,7 +155,7 @@ def start(A: Any, client: Any, options: dict[str, Any], strict: bool = False) ->
             raise
     if report and report.get("refused"):
         raise _error(report)
-    return Submission(client, name, output_location(options["out"], options["storage_options"]))
+    return Submission(client, name, output_location(output["out"], storage_options))
 
 
 def _stored(A: Any, storage_options: Any) -> Any:

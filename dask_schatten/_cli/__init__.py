@@ -13,8 +13,7 @@ import click
 
 from .._base.errors import SchattenError
 from .._base.version import __version__
-from .._storage.location import scrubbed
-from .printing import printable
+from .printing import say
 
 _COMMANDS = ("approximate", "certify", "convert", "demo", "export", "info", "plan", "stop")
 
@@ -41,35 +40,31 @@ class _Commands(click.Group):
         previous = signal.signal(signal.SIGTERM, _terminate) if on_main_thread else None
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+                warnings.showwarning = lambda message, *_, **__: say("Warning", message)
                 return super().invoke(ctx)
         except click.UsageError as error:
             command = error.ctx.command_path if error.ctx else ctx.command_path
-            _say("Error", f"{error.format_message()} See '{command} --help'.")
+            say("Error", f"{error.format_message()} See '{command} --help'.")
             ctx.exit(2)
         except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
             raise
         except (SchattenError, OSError) as error:
-            _say("Error", error)
+            say("Error", error)
             ctx.exit(1)
         except KeyboardInterrupt as error:
             again = "; --resume goes on from the last finished pass"
             waiting = ctx.invoked_subcommand in ("info", "stop")
             what = "no longer waiting for the job" if waiting else "the work was cancelled"
-            _say("Stopped", what + again * (ctx.invoked_subcommand == "approximate"))
+            say("Stopped", what + again * (ctx.invoked_subcommand == "approximate"))
             ctx.exit(143 if isinstance(error, _Terminated) else 130)
         except Exception as error:
             if os.environ.get("DASK_SCHATTEN_TRACEBACK"):
                 raise
-            _say("Error", f"{type(error).__name__}: {error}; set DASK_SCHATTEN_TRACEBACK=1 to see where")
+            say("Error", f"{type(error).__name__}: {error}; set DASK_SCHATTEN_TRACEBACK=1 to see where")
             ctx.exit(1)
         finally:
             if previous is not None:
                 signal.signal(signal.SIGTERM, previous)
-
-
-def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {printable(scrubbed(str(message)))}", err=True)
 
 
 @click.group(cls=_Commands)

@@ -6,22 +6,11 @@ from typing import Any
 
 import click
 
-from .._api.commands.cluster import CLUSTER_OPTIONS, cluster_options, connected
-from .._api.commands.inputs import input_options, opened
-from .flags import take
-from .printing import json_option, show_json, show_rows
+import dask_schatten as ds
 
-_OPTIONS = (
-    "p",
-    "confidence",
-    "exact",
-    "center",
-    "scale",
-    "seed",
-    "max_passes",
-    "progress",
-    "storage_options",
-)
+from .._api.commands import Cluster, Reading
+from . import flags
+from .printing import json_option, note, show
 
 
 @click.command(short_help="Bound how far a result, or any tool's factors, is from the optimum.")
@@ -40,15 +29,18 @@ _OPTIONS = (
 @click.option(
     "--max-passes", type=click.IntRange(min=3), default=20, show_default=True, help="More can be tighter."
 )
-@cluster_options
-@input_options
-@click.option("--progress/--no-progress", default=None, help="By default, shown for long work in a terminal.")
+@flags.cluster
+@flags.store_or_file
+@flags.progress
 @json_option
-def certify(source: str, factors: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def certify(
+    source: str, factors: tuple[str, ...], cluster: Cluster, reading: Reading, **options: Any
+) -> None:
     """Give a lower and an upper bound on the error of the factors over the least possible at their rank.
 
-    IN is the matrix, as for 'approximate'. RESULT is what that command stored. Another tool's factors
-    are .npy files or Zarr arrays: Y (m x k) and Z (n x k), or U (m x k), S (k) and VH (k x n).
+    IN is the matrix, as for 'approximate'. RESULT is what that command stored; IN is read as it was
+    then, unless a flag says otherwise. Another tool's factors are .npy files or Zarr arrays:
+    Y (m x k) and Z (n x k), or U (m x k), S (k) and VH (k x n).
 
     \b
     Examples:
@@ -57,18 +49,16 @@ def certify(source: str, factors: tuple[str, ...], as_json: bool, **options: Any
     """
     if len(factors) > 3:
         raise click.UsageError(f"Got {len(factors)} paths after IN; give RESULT, Y Z, or U S VH.")
-    from .._api import certify
     from .._api.factors import Factors
     from .._base.arguments import fraction, norm_order
 
     # Mistakes are reported before a file is converted or a cluster is started.
     norm_order(1 if options["p"] is None else options["p"])
     fraction("confidence", options["confidence"])
-    given = Factors.of(factors[0] if len(factors) == 1 else factors, options["storage_options"])
-    beside = None if options["scheduler"] is None else factors[0]
-    with opened(source, options, beside) as A, connected(**take(options, CLUSTER_OPTIONS)) as client:
-        found = certify.certify(A, given.result or given.parts, client=client, **take(options, _OPTIONS))
-    if as_json:
-        show_json({"kind": "certificate", **found._summary()})
-    else:
-        show_rows(found._rows())
+    options["storage_options"] = reading.storage_options
+    given = Factors.of(factors[0] if len(factors) == 1 else factors, reading.storage_options)
+    with reading.as_store(source, None if cluster.scheduler is None else factors[0], note) as store:
+        A = reading.open(store, like=given.result)
+        with cluster.client() as client:
+            found = ds.certify(A, given.result or given.parts, client=client, **options)
+    show({"kind": "certificate", **found._summary()}, found._rows())

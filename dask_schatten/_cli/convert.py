@@ -1,74 +1,24 @@
-"""``dask-schatten convert``, and the reading options that it shares with other commands."""
+"""`dask-schatten convert`."""
 
 from __future__ import annotations
 
-import json
 import sys
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
-from .._convert import FORMATS
-
-Command = TypeVar("Command", bound=Callable[..., Any])
-
-# The keywords that `file_options` passes to a command. `_convert.convert` takes the same ones.
-FILE_OPTIONS = (
-    "format",
-    "transpose",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "skip_rows",
-    "skip_columns",
-    "dtype",
-)
-
-
-def file_options(command: Command) -> Command:
-    """Add the options that say how to read a matrix file. All are None, or False, unless given."""
-    options = [
-        click.option(
-            "--format",
-            type=click.Choice(FORMATS),
-            metavar="NAME",
-            help=f"The input's format, if it is not detected: {', '.join(FORMATS)}.",
-        ),
-        click.option("--transpose", is_flag=True, help="Swap rows and columns."),
-        click.option(
-            "--dtype",
-            type=click.Choice(["float32", "float64"]),
-            help="Round the values to this precision. By default none is lost.",
-        ),
-        click.option("--delimiter", metavar="CHAR", help="Tables: one character, or 'tab' or 'space'."),
-        click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
-        click.option(
-            "--skip-rows",
-            type=click.IntRange(min=0),
-            metavar="N",
-            help="Tables: the number of lines above the data, header included.",
-        ),
-        click.option(
-            "--skip-columns",
-            type=click.IntRange(min=0),
-            metavar="N",
-            help="Tables and Parquet: the number of label columns on the left.",
-        ),
-        click.option("--encoding", metavar="NAME", help="Text: the encoding, such as cp1252."),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+from .._api import commands
+from . import flags
+from .printing import json_option, note, show, wants_json
 
 
 @click.command(short_help="Convert a matrix file to row-chunked Zarr.")
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-@file_options
+@flags.conversion
 @click.option("--overwrite", is_flag=True, help="Replace OUT, if it is a matrix that dask-schatten wrote.")
-@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-def convert(source: str, target: str, overwrite: bool, as_json: bool, **reading: Any) -> None:
+@json_option
+def convert(source: str, target: str, conversion: dict[str, Any], overwrite: bool) -> None:
     """Convert the matrix in IN, which may be larger than memory, to a Zarr store at OUT.
 
     IN is Matrix Market, UCI bag-of-words, svmlight, CSV, TSV or .npy (plain or compressed), .npz,
@@ -84,13 +34,9 @@ def convert(source: str, target: str, overwrite: bool, as_json: bool, **reading:
       dask-schatten convert genes_by_cells.csv cells.zarr --transpose
       dask-schatten convert atlas.zarr/layers/counts counts.zarr
     """
-    from .. import _convert
-
-    done = _convert.convert(source, target, overwrite=overwrite, progress=sys.stderr.isatty(), **reading)
-    if as_json:
-        click.echo(json.dumps({**vars(done), "dtype": str(done.dtype)}))
-        return
-    for note in done.notes:
-        click.echo(f"Note: {note}", err=True)
+    done = commands.convert(source, target, overwrite=overwrite, progress=sys.stderr.isatty(), **conversion)
+    for text in () if wants_json() else done.notes:
+        note(text)
     layout = f"sparse with {done.nnz:,} entries" if done.sparse else "dense"
-    click.echo(f"Wrote {done.path}: {done.shape[0]:,} x {done.shape[1]:,}, {done.dtype}, {layout}")
+    summary = f"Wrote {done.path}: {done.shape[0]:,} x {done.shape[1]:,}, {done.dtype}, {layout}"
+    show({**vars(done), "dtype": str(done.dtype)}, summary)

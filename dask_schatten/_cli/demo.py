@@ -10,8 +10,9 @@ from typing import Any
 
 import click
 
-from .._api.commands.cluster import connected
-from .printing import json_option, show_json, show_rows
+from .._api.commands import Cluster
+from . import flags
+from .printing import json_option, show
 
 _BLOCK_ROWS = 5000
 
@@ -20,16 +21,14 @@ _BLOCK_ROWS = 5000
 @click.option("--rows", type=click.IntRange(min=2), default=100_000, show_default=True)
 @click.option("--columns", type=click.IntRange(2, 5000), default=1000, show_default=True)
 @click.option("-k", type=int, default=20, show_default=True, help="The rank.")
-@click.option("-p", type=float, default=1, show_default=True, help="The Schatten norm: 1 or more, or inf.")
-@click.option(
-    "--eps", type=float, default=0.01, show_default=True, help="How far above the optimum is enough."
-)
+@flags.p
+@flags.eps
 @json_option
-def demo(rows: int, columns: int, k: int, p: float, eps: float, as_json: bool) -> None:
+def demo(rows: int, columns: int, k: int, p: float, eps: float) -> None:
     """Write a matrix to a temporary Zarr store, factor it on a LocalCluster, and compare with the optimum."""
+    from .._api.commands.outputs import write_dense
     from .._api.low_rank import low_rank
     from .._base.arguments import fraction, norm_order, whole_number
-    from .._convert.writer import write_dense
 
     def say(text: str) -> None:
         click.echo(text, err=True)
@@ -42,19 +41,16 @@ def demo(rows: int, columns: int, k: int, p: float, eps: float, as_json: bool) -
         say(f"Writing a {rows:,} × {columns:,} float32 matrix ({rows * columns * 4 / 1e6:,.0f} MB) to Zarr")
         write_dense(path, _blocks(rows, columns))
         say("Starting a LocalCluster")
-        with connected() as client:
+        with Cluster().client() as client:
             started = time.perf_counter()
             result = low_rank(path, k, p=p, eps=eps, out=out, client=client)
             seconds = time.perf_counter() - started
         say("Finding the true optimum with LAPACK")
         error, optimum = _error_and_optimum(path, out, k, p)
     facts = {"seconds": seconds, "error": error, "optimum": optimum, "true_excess": error / optimum - 1}
-    if as_json:
-        show_json(result._summary() | facts)
-    else:
-        show_rows(row for row in result._rows() if row[0] != "stored at")
-        show_rows([("true excess", f"{facts['true_excess']:.2g} (error {error:.6g}, optimum {optimum:.6g})")])
-        show_rows([("time", f"{seconds:.1f} s")])
+    table = [row for row in result._rows() if row[0] != "stored at"]
+    table += [("true excess", f"{facts['true_excess']:.2g} (error {error:.6g}, optimum {optimum:.6g})")]
+    show(result._summary() | facts, [*table, ("time", f"{seconds:.1f} s")])
     if facts["true_excess"] > eps:
         click.get_current_context().exit(3)
 

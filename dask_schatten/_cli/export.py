@@ -7,7 +7,10 @@ from typing import Any
 
 import click
 
-from .printing import json_option, show_json, show_rows, storage_option
+import dask_schatten as ds
+
+from . import flags
+from .printing import json_option, show
 
 
 @click.command(short_help="Write a stored result as .npy or CSV files.")
@@ -15,23 +18,12 @@ from .printing import json_option, show_json, show_rows, storage_option
 @click.argument("folder")
 @click.option("--format", type=click.Choice(["npy", "csv"]), default="npy", show_default=True)
 @click.option("--overwrite", is_flag=True, help="Replace an earlier export. Nothing else is ever replaced.")
-@storage_option
+@flags.storage_options
 @json_option
-def export(
-    result: str,
-    folder: str,
-    format: str,
-    overwrite: bool,
-    storage_options: dict[str, Any] | None,
-    as_json: bool,
-) -> None:
+def export(result: str, folder: str, storage_options: Any, **options: Any) -> None:
     """Write Y, Z, the singular values and any mean, scale and labels of RESULT to a new local FOLDER."""
-    from .._results.opening import open_result
-
-    open_result(result, storage_options=storage_options).export(folder, format=format, overwrite=overwrite)
+    ds.open_result(result, storage_options=storage_options).export(folder, **options)
     path = os.path.abspath(os.path.expanduser(folder))
     files = sorted(os.listdir(path))
-    if as_json:
-        show_json({"kind": "export", "path": path, "files": files})
-    else:
-        show_rows([("exported to", path), ("files", ", ".join(files))])
+    rows = [("exported to", path), ("files", ", ".join(files))]
+    show({"kind": "export", "path": path, "files": files}, rows)

@@ -1,48 +1,27 @@
-"""Options and printing that the commands share."""
+"""What the commands print."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
 import click
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+from .._api.commands import scrubbed
 
 
-def stack(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    """One decorator that applies several, in the order in which --help should list them."""
-
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
+def _keep_json(ctx: click.Context, parameter: click.Parameter, given: bool) -> None:
+    ctx.meta[__name__] = given
 
 
-def _json_object(ctx: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
-    if text is None:
-        return None
-    try:
-        value = json.loads(text)
-    except ValueError:
-        value = None
-    if not isinstance(value, dict):
-        raise click.BadParameter('give a JSON object, such as {"anon": true}.')  # the text may hold secrets
-    return value
-
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
-storage_option = click.option(
-    "--storage-options",
-    metavar="JSON",
-    callback=_json_object,
-    envvar="DASK_SCHATTEN_STORAGE_OPTIONS",
-    show_envvar=True,
-    help="fsspec options for URLs. Keep secrets in the environment, not on the command line.",
+json_option = click.option(
+    "--json", is_flag=True, expose_value=False, callback=_keep_json, help="Print JSON instead of text."
 )
+
+
+def wants_json() -> bool:
+    return bool(click.get_current_context().meta[__name__])
 
 
 def printable(text: object) -> str:
@@ -50,21 +29,26 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in str(text))
 
 
-def show_json(value: dict[str, Any]) -> None:
+def say(kind: str, message: object) -> None:
+    click.echo(f"{kind}: {printable(scrubbed(str(message)))}", err=True)
+
+
+def note(text: str) -> None:
+    click.echo(f"Note: {printable(text)}", err=True)
+
+
+def show(facts: dict[str, Any], text: str | Iterable[tuple[str, object]]) -> None:
+    """The facts if --json is given. Otherwise the text, which is one line or the rows of a table."""
     from .._base.jsonable import jsonable
 
-    click.echo(json.dumps(jsonable(value), allow_nan=False))
-
-
-def show_rows(rows: Iterable[tuple[str, object]]) -> None:
-    for name, value in rows:
-        click.echo(f"{name:<20}{printable(value)}")
+    if wants_json():
+        click.echo(json.dumps(jsonable(facts), allow_nan=False))
+    elif isinstance(text, str):
+        click.echo(printable(text))
+    else:
+        click.echo("\n".join(f"{name:<20}{printable(value)}" for name, value in text))
 
 
 def result_facts(result: Any) -> dict[str, Any]:
-    return {
-        "kind": "result",
-        "path": result.path,
-        **result._summary(),
-        "singular_values": result.singular_values,
-    }
+    facts = {"kind": "result", "path": result.path, **result._summary()}
+    return facts | {"singular_values": result.singular_values}

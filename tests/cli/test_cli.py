@@ -13,6 +13,7 @@ from oracle import true_excess
 
 import dask_schatten as ds
 from dask_schatten._cli import _COMMANDS, main
+from dask_schatten._methods import METHODS
 
 
 def command(*arguments):
@@ -95,3 +96,15 @@ def test_plan_and_info_of_a_matrix(tmp_path):
 def test_demo():
     facts = json.loads(command("demo", "--rows", 6000, "--columns", 300, "--json").stdout)
     assert 0 < facts["true_excess"] <= facts["error_estimate"] <= 0.01
+
+
+@pytest.mark.parametrize("line", ["--help", "info --help", "approximate IN", "approximate IN OUT -k x"])
+def test_help_and_usage_errors_import_nothing_slow(line):
+    script = [sys.executable, "-X", "importtime", "-m", "dask_schatten", *line.split()]
+    imported = subprocess.run(script, capture_output=True, text=True).stderr.split()
+    assert "click" in imported and not {"numpy", "dask"} & set(imported)
+
+
+def test_help_shows_the_methods_and_the_defaults():
+    text = " ".join(invoke("approximate", "--help").output.split())
+    assert f"[auto|{'|'.join(METHODS)}] [default: auto]" in text and "[default: 0.01]" in text

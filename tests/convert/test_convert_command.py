@@ -11,7 +11,8 @@ from click.testing import CliRunner
 
 from dask_schatten import _convert
 from dask_schatten._base.errors import OutputExistsError
-from dask_schatten._cli.convert import FILE_OPTIONS, convert, file_options
+from dask_schatten._cli import flags
+from dask_schatten._cli.convert import convert
 
 
 def test_summary_json_and_overwrite(bench):
@@ -21,8 +22,8 @@ def test_summary_json_and_overwrite(bench):
     assert "left out the title or header" in result.stderr
     assert isinstance(CliRunner().invoke(convert, arguments).exception, OutputExistsError)
 
-    flags = ["--json", "--overwrite", "--transpose", "--dtype", "float32", "--skip-rows", "1"]
-    assert json.loads(CliRunner().invoke(convert, arguments + flags).stdout) == {
+    given = ["--json", "--overwrite", "--transpose", "--dtype", "float32", "--skip-rows", "1"]
+    assert json.loads(CliRunner().invoke(convert, arguments + given).stdout) == {
         "path": arguments[1],
         "shape": [2, 1],
         "dtype": "float32",
@@ -34,9 +35,10 @@ def test_summary_json_and_overwrite(bench):
     assert zarr.open_array(arguments[1])[:].tolist() == [[1.5], [2]]
 
 
-def test_file_options_are_the_listed_ones():
-    command = click.command()(file_options(lambda **options: None))
-    assert {parameter.name for parameter in command.params} == set(FILE_OPTIONS)
+def test_file_options_keep_the_order_of_stored_fingerprints():
+    command = click.command()(flags.conversion(lambda conversion: click.echo(" ".join(conversion))))
+    listed = "format transpose delimiter decimal encoding skip_rows skip_columns dtype\n"
+    assert CliRunner().invoke(command, ["--dtype", "float32"]).output == listed
 
 
 @pytest.mark.parametrize(

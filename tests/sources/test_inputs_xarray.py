@@ -200,12 +200,13 @@ def test_command(client, tmp_path):
 def test_command_chooses_columns_of_a_converted_file(columns, kept, tmp_path):
     import click
 
-    from dask_schatten._api.commands.inputs import input_options, opened
+    from dask_schatten._cli import flags
 
     @click.command()
-    @input_options
-    def probe(**options):
-        with opened(str(tmp_path / "a.npy"), options) as matrix:
+    @flags.store_or_file
+    def probe(reading):
+        with reading.as_store(str(tmp_path / "a.npy"), None, print) as store:
+            matrix = reading.open(store)
             assert_array_equal(read(matrix.narrowed()), A[:, kept])
             click.echo(matrix.origin)
 

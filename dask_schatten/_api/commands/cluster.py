@@ -1,4 +1,4 @@
-"""The cluster that a command runs on: the one at --scheduler, or one that it starts."""
+"""The cluster that a command runs on: the one at a scheduler's address, or one that it starts."""
 
 from __future__ import annotations
 
@@ -6,86 +6,67 @@ import logging
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-import click
 
-from ..._cli.printing import stack
+@dataclass(frozen=True)
+class Cluster:
+    """Without a scheduler, a LocalCluster that lasts as long as its client."""
 
-_pem = click.Path(exists=True, dir_okay=False)
-cluster_options = stack(
-    click.option(
-        "--scheduler", metavar="ADDRESS", help="Use this scheduler instead of starting a LocalCluster."
-    ),
-    click.option("--tls-ca-file", type=_pem, help="With --scheduler: the authority's certificate (PEM)."),
-    click.option("--tls-cert", type=_pem, help="With --scheduler: this client's certificate."),
-    click.option("--tls-key", type=_pem, help="With --scheduler: its key, unless --tls-cert holds it."),
-    click.option("--workers", type=click.IntRange(min=1), help="LocalCluster: worker processes."),
-    click.option("--threads-per-worker", type=click.IntRange(min=1), help="LocalCluster: threads in each."),
-    click.option("--memory-limit", metavar="SIZE", help="LocalCluster: memory for each worker, such as 4GB."),
-)
-CLUSTER_OPTIONS = (
-    *("scheduler", "tls_ca_file", "tls_cert", "tls_key"),
-    *("workers", "threads_per_worker", "memory_limit"),
-)
+    scheduler: str | None = None
+    workers: int | None = None
+    threads_per_worker: int | None = None
+    memory_limit: str | None = None
+    tls_files: dict[str, str] | None = None  # arguments of `distributed.Security`
 
+    @contextmanager
+    def client(self) -> Iterator[Any]:
+        from distributed import Client, LocalCluster
 
-@contextmanager
-def connected(
-    scheduler: str | None = None,
-    workers: int | None = None,
-    threads_per_worker: int | None = None,
-    memory_limit: str | None = None,
-    tls_ca_file: str | None = None,
-    tls_cert: str | None = None,
-    tls_key: str | None = None,
-) -> Iterator[Any]:
-    from distributed import Client, LocalCluster
+        from ..._passes.cluster import connect
+        from ..plan import memory_bytes
 
-    from ..._api.plan import memory_bytes
-    from ..._passes.cluster import connect
+        if (address := self.scheduler) is not None:
+            credentials = {**self.tls_files, "require_encryption": True} if self.tls_files else {}
+            scheme = "tls://" if credentials and "://" not in address else ""
+            with _quiet(), connect(scheme + address, credentials) as client:
+                yield client
+            return
+        with _quiet(), ExitStack() as started:
+            with _deaf_children():
+                cluster = LocalCluster(
+                    n_workers=self.workers,
+                    threads_per_worker=self.threads_per_worker,
+                    memory_limit="auto" if self.memory_limit is None else memory_bytes(self.memory_limit),
+                    # A scheduler runs whatever it is sent, so nothing may listen beyond this machine.
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    worker_dashboard_address="127.0.0.1:0",
+                    silence_logs=logging.CRITICAL + 1,
+                )
+                started.enter_context(cluster)
+            yield started.enter_context(Client(cluster))
 
-    files = {"tls_ca_file": tls_ca_file, "tls_client_cert": tls_cert, "tls_client_key": tls_key}
-    credentials: dict[str, Any] = {name: path for name, path in files.items() if path is not None}
-    if scheduler is not None:
-        if (workers, threads_per_worker, memory_limit) != (None, None, None):
-            raise click.UsageError(
-                "--workers, --threads-per-worker and --memory-limit do not go with --scheduler."
-            )
-        if credentials:
-            credentials["require_encryption"] = True
-            scheduler = scheduler if "://" in scheduler else f"tls://{scheduler}"
-        with _quiet(), connect(scheduler, credentials) as client:
-            yield client
-        return
-    if credentials:
-        raise click.UsageError("--tls-ca-file, --tls-cert and --tls-key go with --scheduler.")
-    with _quiet(), ExitStack() as started:
-        with _deaf_children():
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=threads_per_worker,
-                memory_limit="auto" if memory_limit is None else memory_bytes(memory_limit),
-                # A scheduler runs whatever it is sent, so nothing may listen beyond this machine.
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                silence_logs=logging.CRITICAL + 1,
-            )
-            started.enter_context(cluster)
-        yield started.enter_context(Client(cluster))
+    def size(self) -> dict[str, Any]:
+        """What `client` would start, as arguments of `plan`."""
+        from dask.system import CPU_COUNT
+        from distributed.deploy.utils import nprocesses_nthreads
+
+        workers, threads = self.workers, self.threads_per_worker
+        if workers is None:
+            workers = max(1, CPU_COUNT // threads) if threads else nprocesses_nthreads(CPU_COUNT)[0]
+        threads = threads or -(-CPU_COUNT // workers)
+        return {"workers": workers, "threads_per_worker": threads, "memory_limit": self.memory_limit}
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
     """A failure is reported once, by the command. Some of Dask's loggers have levels of their own."""
     libraries = "distributed", "tornado", "asyncio"
-    names = {
-        *libraries,
-        *(name for name in list(logging.root.manager.loggerDict) if name.startswith(libraries)),
-    }
-    levels = {name: logging.getLogger(name).level for name in names}
-    for name in names:
+    names = [*libraries, *logging.root.manager.loggerDict]
+    levels = {name: logging.getLogger(name).level for name in names if name.startswith(libraries)}
+    for name in levels:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         yield

@@ -23,12 +23,10 @@ import dask.config
 from ..._base.errors import ConvergenceWarning, SchattenError
 from ..._passes.cluster import connect
 from ..._results.work import status
-from ..._results.work.guards import check_apart
-from ..._results.work.workspace import check_free, output_location
 from ..._sources.opening import open_source
-from ..._sources.recipe import Recipe
 from ..._storage import files
 from ..._storage.location import Location
+from ..commands.outputs import check_usable, output_location
 from ..low_rank import low_rank
 
 
@@ -79,14 +77,12 @@ def _outcome(error: BaseException, out: Location) -> dict[str, Any]:
     return {"state": "failed", "error": cause, "error_type": name}
 
 
-def _drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: Callable[..., None]) -> None:
-    options = job["options"]
-    out = output_location(options["out"], options["storage_options"])
+def drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: Callable[..., None]) -> None:
+    output = job["output"]
+    out = output_location(output["out"], output["storage_options"])
     record = _Record(out)
     try:
-        if job["path"] is not None:
-            check_apart(Location.of(job["path"]), out)
-        check_free(out, options["overwrite"], options["resume"])
+        check_usable(job["path"], output)
         record.open()
     except SchattenError as error:
         say(_outcome(error, out) | {"refused": True})
@@ -97,10 +93,10 @@ def _drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: 
             signal.signal(number, _interrupt)
         with status.heartbeat(record.beat):
             say({"state": "running"})
-            A, loss = pickle.loads(job["objects"])  # here, so that a module missing on this side is reported
-            A = open_source(A, options["storage_options"], Recipe(strict=True)) if job["strict"] else A
+            A, recipe, options = pickle.loads(job["work"])  # here, so that a missing module is reported
+            source = open_source(A, output["storage_options"], recipe)
             with connect(address, credentials) as client:
-                low_rank(A, **options, loss=loss, client=client, progress=False)
+                low_rank(source, **options, **output, client=client, progress=False)
                 _ignore_signals()
     except BaseException as error:
         _ignore_signals()
@@ -123,7 +119,7 @@ def main() -> None:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore", ConvergenceWarning)  # the stored result says so
     dask.config.update(dask.config.config, {"schatten": job["settings"]})
-    _drive(address, credentials, job, say)
+    drive(address, credentials, job, say)
 
 
 if __name__ == "__main__":
