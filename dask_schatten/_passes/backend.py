@@ -243,13 +243,3 @@ def find_client(client: Any) -> Any:
         with contextlib.suppress(KeyError, AttributeError):  # it has left already, or is in no such pool
             secede()
     return client
-
-
-def choose_backend(client: Any) -> Backend:
-    """The given client, else the current one, else this process."""
-    client = find_client(client)
-    if client is None:
-        return Threads()
-    from .cluster import Cluster
-
-    return Cluster(client)

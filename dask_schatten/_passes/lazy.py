@@ -15,8 +15,9 @@ from .._base.errors import TooLargeError
 from .._kernels.reductions import Multiply, Shifted
 from .._kernels.standardization import Standardization
 from .._sources.base import ReadBudget, Source
-from .backend import choose_backend, this_process
+from .backend import this_process
 from .layout import group_pieces, listing_bytes
+from .session import choose_backend
 from .tasks import TaskContext, panel_of
 
 _TASK_BYTES = 2**26

@@ -15,13 +15,23 @@ from .._kernels.standardization import Standardization
 from .._methods.operator import MemoryNeeds, Opener, product_needs
 from .._sources.base import Source
 from .._sources.stack import SideBySide
-from .backend import Backend, Worker, choose_backend, find_client, this_process
+from .backend import Backend, Threads, Worker, find_client, this_process
 from .layout import Layout, lay_out
 from .operator import BlockOperator
 from .progress import Progress
 from .runner import Journal, Runner
 
 _AS_STORED = Standardization()
+
+
+def choose_backend(client: Any) -> Backend:
+    """The given client, else the current one, else this process."""
+    client = find_client(client)
+    if client is None:
+        return Threads()
+    from .cluster import Cluster
+
+    return Cluster(client)
 
 
 class Session:
