@@ -35,7 +35,8 @@ ANYWHERE: Homes = {}
 # The bytes that a process grows by when a job first uses these modules, working buffers included.
 LIBRARIES = {"zarr": 20 * 2**20, "scipy.linalg": 30 * 2**20}
 COMPILER = {"numba": 75 * 2**20, "dask_schatten._kernels.compiled": 95 * 2**20}
-WATCHED_MODULES = (*LIBRARIES, *COMPILER)
+DASK_ARRAY = {"dask.array": 80 * 2**20}  # on the driver, for Y; it imports `sparse`, and that numba
+WATCHED_MODULES = (*LIBRARIES, *COMPILER, *DASK_ARRAY)
 
 
 @dataclass(frozen=True)

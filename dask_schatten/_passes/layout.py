@@ -13,7 +13,7 @@ from dask.utils import format_bytes
 from .._base.errors import TooLargeError
 from .._methods.operator import MemoryNeeds
 from .._sources.base import Cuts, ReadBudget, Source
-from .backend import COMPILER, LIBRARIES, Worker
+from .backend import COMPILER, DASK_ARRAY, LIBRARIES, Worker
 from .tasks import Span
 
 _MIB = 2**20
@@ -87,7 +87,7 @@ def lay_out(
     )
     received = (min(len(workers), fan_in) + 1) * needs.partial
     solving = max(needs.driver + received, needs.driver_later) + 2 * needs.operand + lists
-    driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES) + solving
+    driver_memory = driver.memory_used + _SLACK_BYTES + driver.bytes_to_load(LIBRARIES | DASK_ARRAY) + solving
     if needed > _REFUSE_ABOVE * tight.memory_limit:
         raise _refusal("each worker" if remote else "this process", needed, tight, needs, stored)
     if remote and driver_memory > driver.memory_limit:
@@ -113,7 +113,7 @@ def lay_out(
     room = min(max(0, spare - panels), own) if source.cacheable and needs.passes > 1 else 0
     cached = min(1.0, room / (weight * share))
     room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
-    peak = needed + panels + room * source.nbytes // weight
+    peak = needed + panels + room * source.nbytes // weight + driver.bytes_to_load(DASK_ARRAY) * (not remote)
     return Layout(
         budget=budget,
         tasks=tasks,

@@ -148,7 +148,7 @@ def visit(
     scratch: Location | None,
     *inputs: Any,
 ) -> tuple[Folded, Any]:
-    """Fold one span. The second result is its panel, if the sweep makes one."""
+    """Fold one span. The second result is its panel, if the reduction makes one."""
     _check_version(context)
     try:
         with (

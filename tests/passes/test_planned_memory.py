@@ -61,9 +61,6 @@ def release():
 
 def measure(folder):
     """For each job and each kind of process: the MiB held before it, at its peak, and by its plan."""
-    # Plans do not count this import, which takes 80 MiB where it finds `sparse`, and with that numba.
-    import dask.array  # noqa: F401
-
     warnings.simplefilter("ignore", ds.ConvergenceWarning)
     found = {}
     with cluster("2GB") as client:
