@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arguments import flag, whole_number
 from .._base.errors import InputError
 from .._passes.backend import find_client
-from .._sources.opening import is_instance
+from .._sources.base import is_instance
 from .low_rank import low_rank
 from .norms import centred_norm
 from .open_matrix import open_matrix

@@ -18,7 +18,8 @@ from .._methods.full_spectrum import by_route
 from .._methods.operator import Opener
 from .._passes.session import Session
 from .._sources.base import Source
-from .._sources.opening import named_entries, open_source
+from .._sources.opening import open_source
+from .._sources.selection import named_entries
 from .._sources.stack import SideBySide
 from .factors import Factors
 

@@ -15,9 +15,9 @@ from .._base.errors import InputError, require
 from .._kernels.linalg import fix_signs
 from .._passes.scores import times, triangle
 from .._results.result import Result
-from .._sources.base import Source
+from .._sources.base import Source, is_instance
 from .._sources.labels import Coordinate, Labels
-from .._sources.opening import is_instance, labels_of, open_source
+from .._sources.opening import labels_of, open_source
 from .low_rank import low_rank
 from .norms import centred_norm
 from .svd import seed_from
@@ -224,7 +224,7 @@ class SchattenSVD(_Decomposition):
     Attributes:
         components_, singular_values_, explained_variance_, explained_variance_ratio_, n_components_,
         n_features_in_, feature_names_in_: as in scikit-learn.
-        n_passes_, error_estimate_: the sweeps over the data, and the estimated excess over the optimum.
+        n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
     """
 
     _center = False
@@ -267,7 +267,7 @@ class SchattenPCA(_Decomposition):
     Attributes:
         components_, singular_values_, explained_variance_, explained_variance_ratio_, mean_,
         noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_: as in scikit-learn.
-        n_passes_, error_estimate_: the sweeps over the data, and the estimated excess over the optimum.
+        n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
     """
 
     _center = True

@@ -14,8 +14,8 @@ from .._base.errors import InputError, MissingPathError
 from .._kernels.arrays import adjoint, wide_dtype
 from .._kernels.standardization import Standardization
 from .._results.result import Result
-from .._sources.base import Source
-from .._sources.opening import is_instance, open_source, read_whole
+from .._sources.base import Source, is_instance
+from .._sources.opening import open_source, read_whole
 from .._storage.location import Location
 
 Options = Mapping[str, Any] | None

@@ -74,12 +74,7 @@ class Job:
 
     def result(self, A: BlockOperator, solution: Solution, Y: Any) -> tuple[Result, str | None]:
         """With a row of Z for every column of the input; and why it did not converge, if it did not."""
-        options, source, kept, complaint = (
-            self.options,
-            self.source,
-            self.source.kept,
-            self._complaint(A, solution),
-        )
+        options, kept, complaint = self.options, self.source.kept, self._complaint(A, solution)
         result = Result(
             Y=Y,
             Z=solution.Z if kept is None else widened(solution.Z, kept),
@@ -99,7 +94,7 @@ class Job:
             _model=solution.model,
             _kept=kept,
             _labels=self.labels,
-            _recipe=source.recipe,
+            _recipe=self.source.recipe,
         )
         return result, complaint
 

@@ -14,7 +14,8 @@ from .._base.errors import ConvergenceWarning, InputError
 from .._methods.losses import Loss
 from .._passes.session import Session, counting_on
 from .._results.result import Result
-from .._sources.opening import named_entries, open_source
+from .._sources.opening import open_source
+from .._sources.selection import named_entries
 from .job import Job
 from .options import Options
 
@@ -59,7 +60,7 @@ def low_rank(
         center, scale: subtract each column's mean, divide by its standard deviation. Sparse stays sparse.
         seed: the same seed gives the same factors, to rounding, for any chunking or cluster, unless one
             has too little memory to try finishing a large dense matrix in one pass.
-        max_passes: give up after this many sweeps over A, with `converged=False` and a warning.
+        max_passes: give up after this many passes over A, with `converged=False` and a warning.
         out: a path or URL at which the workers store the result.
         overwrite: replace an earlier result at `out`. Nothing else is ever replaced.
         resume: go on from the last finished pass of the same job at `out`, if there is one.

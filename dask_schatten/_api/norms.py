@@ -14,7 +14,8 @@ from .._methods.bounds.ratio import power_norm
 from .._methods.full_spectrum import by_route, measurements
 from .._passes.session import Session
 from .._sources.base import Source
-from .._sources.opening import named_entries, open_source
+from .._sources.opening import open_source
+from .._sources.selection import named_entries
 
 _GRAM_TOLERANCE = 1e-7  # on the worst case of the rounding, which is far above the usual one
 

@@ -1,18 +1,16 @@
-"""Put a finished store in place, or leave everything as it was."""
+"""What a matrix store may replace, and how it is put in place."""
 
 from __future__ import annotations
 
-import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from .._base.errors import InputError, OutputExistsError
+from .._storage.files import read_json
 from .._storage.location import Location
-from .._storage.nodes import MARK
-from .._storage.ownership import first_foreign
-from .._storage.placing import put_in_place, scratch_beside
+from .._storage.ownership import check_overwrite, find_mark, first_foreign
+from .._storage.placing import built_beside
 
 
 def local_path(path: str | os.PathLike[str]) -> Path:
@@ -20,17 +18,6 @@ def local_path(path: str | os.PathLike[str]) -> Path:
     if "://" in text:
         raise InputError(f"convert works on local paths, and {text} is a URL; use a local copy")
     return Path(text).expanduser()
-
-
-def _arrays(path: Path) -> tuple[str, ...] | None:
-    """The arrays below the root, if this is a matrix store of ours."""
-    try:
-        root = json.loads((path / "zarr.json").read_bytes())
-        if root["attributes"][MARK]["kind"] != "matrix":
-            return None
-        return ("data", "indices", "indptr") if root["node_type"] == "group" else ()
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
 
 
 def check_apart(source: Path, target: Path) -> None:
@@ -48,27 +35,13 @@ def check_apart(source: Path, target: Path) -> None:
 
 
 def check_target(target: Path, overwrite: bool) -> None:
-    if not os.path.lexists(target):
-        return
-    if (arrays := _arrays(target)) is None:
-        raise OutputExistsError(
-            f"{target} exists and is not a matrix that dask-schatten wrote, so it is never replaced; "
-            "choose another path"
-        )
-    if foreign := first_foreign(Location(str(target.resolve())), arrays):
-        raise OutputExistsError(
-            f"{target} holds {foreign!r} besides our matrix, so it is never replaced; "
-            "choose another path or move it"
-        )
-    if not overwrite:
-        raise OutputExistsError(f"{target} exists; choose another path, or pass --overwrite (overwrite=True)")
+    if os.path.lexists(target):
+        location = Location(str(target.resolve()))
+        root = read_json(location / "zarr.json") or {}
+        ours = find_mark(root.get("attributes"), "matrix") is not None
+        arrays = ("data", "indices", "indptr") if root.get("node_type") == "group" else ()
+        check_overwrite(target, "matrix", ours, first_foreign(location, arrays) if ours else None, overwrite)
 
 
-@contextmanager
-def staged(target: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a path to build the store at, and move it to ``target`` if the block ends well."""
-    check_target(target, overwrite)
-    with scratch_beside(target) as folder:
-        yield folder / "new"
-        check_target(target, overwrite)  # Hours may have passed.
-        put_in_place(folder / "new", target.resolve(), folder / "old")
+def staged(target: Path, overwrite: bool) -> AbstractContextManager[Path]:
+    return built_beside(target, lambda: check_target(target, overwrite))

@@ -13,7 +13,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from .._base.errors import InputError, TooLargeError
-from .._storage.nodes import MARK
+from .._storage.ownership import MARK
 from .staging import local_path, staged
 
 CHUNK_BYTES = 2**24

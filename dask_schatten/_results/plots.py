@@ -10,7 +10,7 @@ from dask import is_dask_collection
 from .._base.arguments import whole_number
 from .._base.errors import InputError, require
 from .._passes.scores import fetch
-from .._sources.opening import is_instance
+from .._sources.base import is_instance
 from .factorization import Factorization
 
 _MOST_GROUPS = 20  # as many colours as can be told apart

@@ -15,12 +15,13 @@ from .._kernels.standardization import Standardization
 from .._methods.losses import Objective
 from .._passes.lazy import lazy_product
 from .._sources.base import Source
-from .._sources.opening import Earlier, as_rows, named_entries, open_like
+from .._sources.opening import as_rows, open_like
 from .._sources.recipe import Recipe
+from .._sources.request import Earlier
+from .._sources.selection import named_entries
 from . import html, plots
 from .export import export
 from .factorization import Factorization
-from .factorization import describe_sizes as describe_sizes
 from .to_xarray import to_xarray
 
 

@@ -69,7 +69,7 @@ class Source(ABC):
     cacheable = True  # whether keeping its blocks on the workers saves work
     shipped = False  # whether `inputs` is data that has to be sent to the workers
     graph_backed = False  # whether `inputs` refers to tasks in `graph`
-    passes_spent = 0  # sweeps that opening it took
+    passes_spent = 0  # passes that opening it took
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
     recipe = Recipe()  # how it was read
     labels: Any = None  # names of the rows and columns, for inputs that have them

@@ -12,16 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._storage.location import Location
-from .base import Source
-from .base import is_instance as is_instance
+from .base import Source, is_instance
 from .formats.array_like import as_array, with_packing
 from .formats.memory import as_csr, is_sparse
 from .labels import Labels
 from .recipe import Recipe
-from .request import Earlier as Earlier
-from .request import Opened, Request
+from .request import Earlier, Opened, Request
 from .selection import aligned, reopened, select
-from .selection import named_entries as named_entries
 
 # A type, and the function in `formats` that opens it. The first match counts; anything else is taken as array-like.
 # Both are named, not imported, so that a library is loaded only once one of its objects is seen.

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
+from .._base.arguments import flag
 from .._base.errors import InputError
 
 
@@ -34,9 +33,7 @@ class Recipe:
         ):
             raise InputError(f"sample_dim is {self.sample_dim!r}; give the name or number of one dimension")
         for name in "drop_missing", "strict":
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} is {value!r}; give True or False")
-            object.__setattr__(self, name, bool(value))
+            object.__setattr__(self, name, flag(name, getattr(self, name)))
 
     @property
     def chooses_columns(self) -> bool:

@@ -17,7 +17,6 @@ from zarr.storage import StorePath, WrapperStore
 
 from .._base.errors import InputError, MissingPathError, SchattenError, UnsafeCodecError
 from .location import Location
-from .ownership import MARK as MARK
 from .retry import is_storage_failure, with_retries
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")

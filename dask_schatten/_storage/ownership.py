@@ -15,9 +15,9 @@ MARK = "dask-schatten"  # the attribute that says a store is ours, and in which 
 TEMPORARY = re.compile(r"\.[0-9a-f]{32}\.(tmp|partial)$")
 
 
-def find_mark(attributes: dict[str, Any] | None, kind: str) -> dict[str, Any] | None:
+def find_mark(attributes: object, kind: str) -> dict[str, Any] | None:
     """Our mark, if these are the attributes of a "result", an "export" or a "matrix" of ours, as asked."""
-    mark = (attributes or {}).get(MARK)
+    mark = attributes.get(MARK) if isinstance(attributes, dict) else None
     return mark if isinstance(mark, dict) and mark.get("kind") == kind else None
 
 

@@ -70,7 +70,7 @@ def test_overwrite_replaces_only_our_matrix_stores(tmp_path):
     zarr.create_group(tmp_path / "result", attributes={"dask-schatten": {"kind": "result"}})
     (tmp_path / "file").write_text("keep")
     for name in ("theirs", "result", "file", "."):
-        with pytest.raises(OutputExistsError, match="never replaced"):
+        with pytest.raises(OutputExistsError, match="never overwritten"):
             write_dense(tmp_path / name, [np.eye(2)], overwrite=True)
 
 

@@ -17,7 +17,8 @@ from ..._sources.formats.packing import Packing
 from ..._sources.formats.stored import ChunkedVector
 from ..._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
 from ..._storage.location import Location
-from ..._storage.nodes import MARK, strictly
+from ..._storage.nodes import strictly
+from ..._storage.ownership import MARK
 from ..compressed_rows import compressed_matrix
 from ..files import compression, listed, reading, zip_members
 from ..inputs import Input

@@ -15,7 +15,8 @@ import zarr
 from ..._base.errors import InputError, MissingPathError, SchattenError
 from ..._kernels.blocks import inconsistent
 from ..._storage.location import Location
-from ..._storage.nodes import MARK, unreadable
+from ..._storage.nodes import unreadable
+from ..._storage.ownership import MARK
 from ..._storage.retry import with_retries
 from ..base import Source
 from ..labels import Coordinate, simple_attributes, time_attributes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import uuid
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -17,6 +16,7 @@ import numpy as np
 from ..._base.errors import MissingPathError
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
+from ..._storage.rows import lazy_rows
 from ..base import TASK_BYTES, check_room
 from ..labels import BLOCK_ROWS, plain
 from .hdf5 import hdf5_array, is_hdf5, open_hdf5
@@ -34,9 +34,8 @@ def text(value: Any) -> str:
 
 def sparse_layout(attributes: Mapping[str, Any]) -> str | None:
     """'csr' or 'csc' for a group in AnnData's present or former encoding."""
-    layout = text(attributes.get("encoding-type") or attributes.get("h5sparse_format")).removesuffix(
-        "_matrix"
-    )
+    encoding = attributes.get("encoding-type") or attributes.get("h5sparse_format")
+    layout = text(encoding).removesuffix("_matrix")
     return layout if layout in ("csr", "csc") else None
 
 
@@ -122,16 +121,10 @@ def _labels(array: StoredArray, field: str | None, shape: tuple[int, ...], nbyte
 
 
 def _lazy_labels(array: StoredArray, field: str | None) -> Any:
-    import dask.array as da
-    from dask.task_spec import Task
-
-    m, name = array.shape[0], f"schatten-labels-{uuid.uuid4().hex}"
-    step = math.ceil(BLOCK_ROWS / array.chunks[0]) * array.chunks[0]
+    m, step = array.shape[0], math.ceil(BLOCK_ROWS / array.chunks[0]) * array.chunks[0]
     check_room(m // step * TASK_BYTES, f"the labels at {array.location}")
-    spans = [(start, min(start + step, m)) for start in range(0, m, step)]
-    graph = {(name, i): Task((name, i), _label_rows, array, field, *span) for i, span in enumerate(spans)}
-    meta = plain(np.empty(0, array.dtype if field is None else array.dtype[field]))
-    return da.Array(graph, name, (tuple(stop - start for start, stop in spans),), meta=meta)
+    dtype = plain(np.empty(0, array.dtype if field is None else array.dtype[field])).dtype
+    return lazy_rows(partial(_label_rows, array, field), (m,), step, dtype)
 
 
 @contextmanager

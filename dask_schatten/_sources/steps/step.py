@@ -18,9 +18,8 @@ from ..base import Cuts, Mapper, ReadBudget, Reader, Source
 class Step(ABC):
     """A small value, sent with every task, that changes blocks. By default it keeps the shape and the rows."""
 
-    copies = (
-        False  # whether its blocks share no memory with those it is given, whose buffers can then be reused
-    )
+    # Whether its blocks share no memory with those it is given, whose buffers can then be reused.
+    copies = False
 
     @abstractmethod
     def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
