@@ -25,7 +25,8 @@ from reading import assert_factorises, read, refusal, sample
 from zarr.buffer import cpu
 
 import dask_schatten as ds
-from dask_schatten._sources.opening import named_entries, open_source
+from dask_schatten._sources.opening import open_source
+from dask_schatten._sources.selection import named_entries
 
 A = sample()
 SEA = np.arange(12) != 3

@@ -14,8 +14,9 @@ from numpy.testing import assert_array_equal
 from reading import read, refusal, sample
 
 from dask_schatten._sources.formats import compressed
-from dask_schatten._sources.opening import Earlier, open_like, open_source
+from dask_schatten._sources.opening import open_like, open_source
 from dask_schatten._sources.recipe import Recipe
+from dask_schatten._sources.request import Earlier
 
 A = sample()
 
