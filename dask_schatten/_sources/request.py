@@ -114,7 +114,11 @@ class Opened:
     zero_is_missing: bool = False
     layer: str | None = None  # the one that was used
     sample_dim: str | int | None = 0  # likewise; by name, if the dimensions have names
-    stacks_along: int = 0  # the axis along which several such files are one matrix: 1 for a file per chromosome
+    # A named value for each row, as in AnnData's `obs`. Categories are objects, and a missing one is None.
+    row_annotation: Callable[[str], Any] | None = None
+    stacks_along: int = (
+        0  # the axis along which several such files are one matrix: 1 for a file per chromosome
+    )
 
     def holding(self, columns: np.ndarray) -> tuple[Source, np.ndarray]:
         """A source with at least these columns, and which column of the input each of its own is."""

@@ -41,15 +41,20 @@ def open_anndata(adata: Any, request: Request) -> Opened:
     if matrix is None:
         raise _no_such_matrix(_NAME, layer, layers + ["raw"] * (adata.raw is not None))
 
-    def annotation(name: str) -> np.ndarray:
-        if name not in owner.var.columns:
-            raise _no_such_annotation(name, owner.var.columns)
-        return np.asarray(owner.var[name])
-
     opened = request.open(matrix, Request(Recipe(strict=request.recipe.strict), request.open))
     names = {"obs": Coordinate.of(("obs",), adata.obs_names), "var": Coordinate.of(("var",), owner.var_names)}
     labels = Labels("obs", ("var",), (opened.width,), names)
-    return replace(opened, labels=labels, annotation=annotation, sample_dim=0).as_layer(layer)
+    var, obs = partial(_of_frame, owner.var, "var"), partial(_of_frame, adata.obs, "obs")
+    return replace(opened, labels=labels, annotation=var, row_annotation=obs, sample_dim=0).as_layer(layer)
+
+
+def _of_frame(frame: Any, table: str, name: str) -> np.ndarray:
+    if name not in frame.columns:
+        raise no_such_annotation(table, name, frame.columns)
+    column = frame[name]
+    if column.dtype.kind == "O" or (not isinstance(column.dtype, np.dtype) and column.hasnans):
+        return np.asarray(column.astype(object).where(column.notna(), None))
+    return np.asarray(column)
 
 
 def is_anndata(group: Node) -> bool:
@@ -67,8 +72,8 @@ def _no_such_matrix(name: object, layer: str | None, layers: list[str]) -> Input
     return InputError(f"{name} {cause}; {remedy}")
 
 
-def _no_such_annotation(name: str, names: Any) -> InputError:
-    return InputError(f"var has no column {name!r}; give one of these: {listed(names)}")
+def no_such_annotation(table: str, name: str, names: Any) -> InputError:
+    return InputError(f"{table} has no column {name!r}; give one of these: {listed(names)}")
 
 
 def _two_raws(name: object) -> InputError:
@@ -129,7 +134,9 @@ def _labelled(root: Node, source: Source, layer: str | None, var: str) -> Opened
         except InputError as error:  # names in an encoding that Zarr no longer reads do not spoil the matrix
             warn_unnamed(root.location / name, error)
     labels = Labels("obs", ("var",), source.shape[1:], coordinates, layer)
-    return Opened(source.shape[1], source, labels, partial(_annotation, root.location, var, source.shape[1]))
+    m, n = source.shape
+    rows = partial(_annotation, root.location, "obs", m)
+    return Opened(n, source, labels, partial(_annotation, root.location, var, n), row_annotation=rows)
 
 
 def _names(table: Node) -> list[str]:
@@ -143,12 +150,13 @@ def _column(table: Node, name: str | None, size: int, lazily: bool = False) -> C
     if table.is_array:
         return _array(table, size).labels(lazily, name or next(iter(_names(table)), None))
     key = name or text(table.attrs.get("_index", "_index"))
-    values = _values(table, key, size, lazily)
+    values = _values(table, key, size, lazily, index=name is None)
     return values if name or lazily else partial(_plain, values)
 
 
-def _values(group: Node, name: str, size: int | None, lazily: bool) -> Any:
-    """Likewise for an array, a categorical or a nullable array."""
+def _values(group: Node, name: str, size: int | None, lazily: bool, index: bool = False) -> Any:
+    """Likewise for an array, a categorical or a nullable array. What is missing is None, but in an `index`."""
+    no_category, no_value = (np.nan, "<NA>") if index else (None, None)
     node = group.get(name)
     if node is None:
         raise InputError(f"{group.location} has no {name!r}; write it again")
@@ -156,15 +164,15 @@ def _values(group: Node, name: str, size: int | None, lazily: bool) -> Any:
         values = _array(node, size).labels(lazily)
         if "categories" not in node.attrs:
             return values
-        return partial(_categorical, values, _values(group, f"__categories/{name}", None, False))
+        return partial(_categorical, no_category, values, _values(group, f"__categories/{name}", None, False))
     if node.get("codes") is not None:
         codes, categories = _values(node, "codes", size, lazily), _values(node, "categories", None, False)
-        return partial(_categorical, codes, categories)
+        return partial(_categorical, no_category, codes, categories)
     values = _values(node, "values", size, lazily)
     return (
         values
         if node.get("mask") is None
-        else partial(_nullable, values, _values(node, "mask", size, lazily))
+        else partial(_nullable, no_value, values, _values(node, "mask", size, lazily))
     )
 
 
@@ -178,8 +186,8 @@ def _plain(values: Callable[[], Any]) -> np.ndarray:
     return plain(values())
 
 
-def _categorical(codes: Callable[[], Any], categories: Callable[[], Any]) -> Any:
-    return _blockwise(partial(_look_up, np.append(categories().astype(object), np.nan)), codes())
+def _categorical(missing: Any, codes: Callable[[], Any], categories: Callable[[], Any]) -> Any:
+    return _blockwise(partial(_look_up, np.append(categories().astype(object), missing)), codes())
 
 
 def _look_up(categories: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -188,12 +196,12 @@ def _look_up(categories: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.asarray(categories[codes])
 
 
-def _nullable(values: Callable[[], Any], mask: Callable[[], Any]) -> Any:
-    return _blockwise(_mark_unknown, values(), mask())
+def _nullable(missing: Any, values: Callable[[], Any], mask: Callable[[], Any]) -> Any:
+    return _blockwise(partial(_mark_unknown, missing), values(), mask())
 
 
-def _mark_unknown(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    return np.where(mask, "<NA>", values.astype(object)) if mask.any() else values
+def _mark_unknown(missing: Any, values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.where(mask, missing, values.astype(object)) if mask.any() else values
 
 
 def _blockwise(function: Callable[..., np.ndarray], first: Any, *others: Any) -> Any:
@@ -208,9 +216,9 @@ def _as_text(values: np.ndarray) -> np.ndarray:
     return plain(values.astype(object))
 
 
-def _annotation(location: Location, var: str, size: int, name: str) -> np.ndarray:
+def _annotation(location: Location, path: str, size: int, name: str) -> np.ndarray:
     with open_tree(location) as root:
-        table = root.get(var)
+        table = root.get(path)
         if table is None or name not in _names(table):
-            raise _no_such_annotation(name, _names(table) if table else ())
+            raise no_such_annotation(path[-3:], name, _names(table) if table else ())
         return np.asarray(_column(table, name, size)())
