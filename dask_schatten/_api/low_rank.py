@@ -121,9 +121,9 @@ def _held(job: Job) -> tuple[Result, str | None]:
 def _stored(job: Job) -> tuple[Result, str | None]:
     from .._results.opening import open_result
     from .._results.store import format
-    from .._results.store.labels import write_labels
     from .._results.work.sameness import Identity
     from .._results.work.workspace import Workspace, output_location
+    from .._sources.saved.labels import write_labels
 
     options, session, source, complaint = job.options, job.session, job.source, None
 

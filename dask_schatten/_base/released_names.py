@@ -17,7 +17,7 @@ _MODULES = {
     "_losses": "_methods.losses",
     "_norms": "_api.norms",
     "_output": "_results.store",
-    "_output.arrays": "_results.store.arrays",
+    "_output.arrays": "_sources.saved.arrays",
     "_plan": "_api.plan",
     "_result": "_results.result",
     "_sources.frames": "_sources.formats.dataframes",

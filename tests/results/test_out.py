@@ -15,8 +15,8 @@ from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._passes import layout
-from dask_schatten._results.store import arrays
 from dask_schatten._results.work.journal import PassJournal
+from dask_schatten._sources.saved import arrays
 from dask_schatten._storage.location import Location
 
 A = power_law()

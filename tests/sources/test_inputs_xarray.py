@@ -10,8 +10,8 @@ from reading import assert_factorises, read, refusal, sample
 
 import dask_schatten as ds
 from dask_schatten._cli import main
-from dask_schatten._results.store import arrays
 from dask_schatten._sources.opening import open_source
+from dask_schatten._sources.saved import arrays
 
 A = sample()
 SEA = np.arange(12) % 5 != 1

@@ -19,14 +19,14 @@ from ..._kernels.standardization import Standardization
 from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
 from ..._sources.recipe import Recipe
+from ..._sources.saved.arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
+from ..._sources.saved.labels import load_labels
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..._storage.ownership import MARK, check_overwrite, find_mark, first_foreign
 from ..._storage.retry import with_retries
 from ..result import Result
-from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
-from .labels import load_labels
 
 FORMAT_VERSION = 1
 _OPTIONAL = {

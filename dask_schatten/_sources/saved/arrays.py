@@ -1,4 +1,4 @@
-"""The arrays of a result store: checksummed, and chunked by rows."""
+"""The arrays of a result, and of labels: checksummed, and chunked by rows."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from ..._base.errors import InputError, StorageError
-from ..._sources.base import TASK_BYTES, check_room
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..._storage.retry import with_retries
 from ..._storage.rows import lazy_rows, open_rows
+from ..base import TASK_BYTES, check_room
 
 _CHUNK_BYTES = 2**22
 _TEXT_BYTES = 64  # what a label is taken to need in memory

@@ -1,4 +1,4 @@
-"""The `labels` group of a result store."""
+"""The `labels` group of a result store or a matrix store."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from ..._sources.labels import Coordinate, Labels
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
+from ..labels import Coordinate, Labels
 from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 
 _SAFE_NAME = re.compile("[A-Za-z][A-Za-z0-9_]{0,63}")

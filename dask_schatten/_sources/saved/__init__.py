@@ -1,0 +1,1 @@
+"""What the stores that we write have in common: checksummed arrays, and the labels."""
