@@ -8,22 +8,28 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
+_API = "anndata_pca", "certify", "estimators", "low_rank", "norms", "open_matrix", "plan", "submit", "svd"
+_FORMATS = "arrays", "dask_array", "dense", "hdf5", "memory", "packing", "stored", "tree"
 _MODULES = {
+    **{f"_{name}": f"_api.{name}" for name in _API},
+    **{f"_sources.{name}": f"_sources.formats.{name}" for name in _FORMATS},
     "_bounds": "_methods.bounds",
     "_bounds.estimate": "_methods.bounds.estimate",
-    "_certify": "_api.certify",
-    "_estimators": "_api.estimators",
+    "_errors": "_base.errors",
     "_kernels.frame": "_kernels.standardization",
     "_losses": "_methods.losses",
-    "_norms": "_api.norms",
     "_output": "_results.store",
     "_output.arrays": "_sources.saved.arrays",
-    "_plan": "_api.plan",
+    "_output.opening": "_results.opening",
+    "_regression": "_api.regress",
     "_result": "_results.result",
+    "_scores": "_passes.scores",
+    "_sources.columns": "_sources.released",
+    "_sources.csc": "_sources.released",
+    "_sources.csr": "_sources.formats.compressed",
     "_sources.frames": "_sources.formats.dataframes",
-    **{f"_sources.{name}": f"_sources.formats.{name}" for name in ("hdf5", "packing", "stored", "tree")},
 }
-_NAMES = {"Frame": "Standardization"}
+_NAMES = {"Frame": "Standardization", "_Pick": "Pick", "_Spread": "Spread"}
 
 
 def _find(module: str, name: str) -> Any:

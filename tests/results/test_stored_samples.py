@@ -141,3 +141,14 @@ def test_pickled_results(released):
     assert unpickled(released, "certificate").upper == pytest.approx(1)
     assert unpickled(released, "norm") == pytest.approx(singular_values(A).sum())
     assert unpickled(released, "plan").shape == A.shape
+
+
+def test_pickled_matrices_and_functions():
+    matrices, public = unpickled(SAMPLES, "release-0.2.1-opened")
+    assert all(value is getattr(ds, name) for name, value in public.items())
+    A = freeze.matrix()[:12, :6] * (np.arange(6) != 2)
+    for matrix in matrices:
+        result = ds.low_rank(matrix, 2)
+        assert_allclose(result.singular_values, singular_values(A)[:2])
+        assert_allclose(result.transform(matrix), A @ result.Z)
+        assert ds.certify(matrix, result).upper == pytest.approx(1)

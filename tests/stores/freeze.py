@@ -45,6 +45,14 @@ def field():
     return xr.DataArray(values, labels, ("time", "lat", "lon"))
 
 
+def opened():
+    """release-0.2.1-opened.pickle holds this."""
+    A = matrix()[:12, :6]
+    gaps = np.where(np.arange(6) == 2, np.nan, A)
+    matrices = [ds.open_matrix(gaps, drop_missing=True), ds.open_matrix(A, columns=[0, 1, 3, 4, 5])]
+    return matrices, {name: getattr(ds, name) for name in ds.__all__ if name != "__version__"}
+
+
 def _interrupt(stage, done, total):
     if stage.startswith("pass 3"):
         raise KeyboardInterrupt

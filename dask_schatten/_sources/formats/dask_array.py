@@ -28,6 +28,7 @@ _STRIP_BYTES = 2**28  # a task holds a whole row of chunks, so taller ones are r
 class DaskSource(Source):
     cacheable = False
     graph_backed = True
+    _unmask = False  # for pickles that lack it
 
     def __init__(self, array: Any, unmask: bool = False) -> None:
         """With `unmask`, masked values read as NaN. Chunks can be masked though the array's meta is not."""

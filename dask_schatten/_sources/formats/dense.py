@@ -21,6 +21,8 @@ _DECODER_BYTES = 3 * 2**20  # a Zstd stream's window and buffers
 
 
 class DenseSource(Source):
+    _flipped = False  # for pickles that lack it
+
     def __init__(self, array: StoredArray, flipped: bool = False) -> None:
         """If `flipped`, its rows are the stored columns, and `array` has the shape and chunks of the transpose."""
         super().__init__(str(array.location), array.shape, array.dtype)

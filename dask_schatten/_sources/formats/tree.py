@@ -115,7 +115,7 @@ def _label_rows(array: StoredArray, field: str | None, start: int, stop: int) ->
     return plain(values if field is None else values[field])
 
 
-def _labels(array: StoredArray, field: str | None, shape: tuple[int, ...], nbytes: int) -> np.ndarray:
+def _labels(array: StoredArray, field: str | None, shape: tuple[int, ...], nbytes: int = 0) -> np.ndarray:
     check_room(nbytes, f"the labels at {array.location}")
     return _label_rows(array, field, 0, shape[0]).reshape(shape)
 
