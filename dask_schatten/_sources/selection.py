@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -119,13 +120,30 @@ def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[S
 def _matched(opened: Opened, earlier: Earlier) -> np.ndarray:
     """For each column of the earlier matrix, where it is in the input, or −1."""
     _check_width(opened)
+    same_matrix, same_width = earlier.rows is not None, opened.width == earlier.width
     if earlier.labels is not None and opened.labels is not None:
+        if same_matrix and same_width:
+            return _perhaps_renamed(earlier.labels, opened.labels, opened.width)
         return positions(earlier.labels, opened.labels, "the new data")
-    if opened.width != earlier.width:
-        raise InputError(
-            f"the rows have {opened.width} columns but A had {earlier.width}; give the same columns"
-        )
+    if not same_width:
+        remedy = "the matrix that the result was made from" if same_matrix else "the same columns"
+        raise InputError(f"the rows have {opened.width} columns but A had {earlier.width}; give {remedy}")
     return np.arange(opened.width)
+
+
+def _perhaps_renamed(before: Labels, now: Labels, width: int) -> np.ndarray:
+    """The same matrix may have other labels by now. It is matched by position unless they show a column moved."""
+    in_place = np.arange(width)
+    with suppress(InputError):
+        where = positions(before, now, "the matrix")
+        if where.min() >= 0 or ((where >= 0) & (where != in_place)).any():
+            return where
+    warnings.warn(
+        "the matrix's columns are not labelled as the result's are, so matching is by position",
+        UserWarning,
+        stacklevel=2,
+    )
+    return in_place
 
 
 def reopened(source: Source) -> Opened:

@@ -316,3 +316,19 @@ def test_certify_takes_a_path_that_names_the_layer(prepared, client):
     assert_optimal(
         command("certify", path / "layers/counts", stored, "--scheduler", client.scheduler.address)
     )
+
+
+def test_certify_takes_the_same_matrix_under_other_labels():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 6))).add_prefix("g")
+    grid = xr.DataArray(table.to_numpy().reshape(20, 2, 3), dims=("time", "lat", "lon"))
+    of_table, of_grid = ds.low_rank(table, 2), ds.low_rank(ds.open_matrix(grid, sample_dim="time"), 2)
+    renamed = table.rename(columns={"g1": "other"})
+    for A, result in (renamed, of_table), (table.add_prefix("x"), of_table), (grid.rename(lat="y"), of_grid):
+        with pytest.warns(UserWarning, match="matching is by position"):
+            assert ds.certify(A, result).upper == pytest.approx(1)
+    with pytest.raises(ds.SchattenError, match="lacks 1 of"):
+        ds.certify(renamed.iloc[:, ::-1], of_table)
+    with pytest.raises(ds.SchattenError, match="lacks 1 of"):
+        of_table.transform(renamed)
+    with pytest.raises(ds.SchattenError, match="the matrix that the result was made from"):
+        ds.certify(table.to_numpy()[:, 1:], of_table)
