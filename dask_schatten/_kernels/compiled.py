@@ -24,7 +24,7 @@ _DEPTH_BYTES = 4096  # of a dense row, multiplied at once; the panel's rows for 
 _RUN = 96  # dense rows summed at once; their weights stay in the L1 cache
 
 
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -32,7 +32,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-@_kernel
+@kernel
 def gather(
     data: np.ndarray,
     indices: np.ndarray,
@@ -48,7 +48,7 @@ def gather(
         gather_row(data, indices, indptr[i], stop, stop, panel, out, i * out.shape[1] + column, lanes)
 
 
-@_kernel
+@kernel
 def scatter(
     data: np.ndarray,
     indices: np.ndarray,
@@ -91,7 +91,7 @@ def tile_lines(panel: np.ndarray) -> tuple[int, ...]:
     return (0, 0) if paired else (0,)
 
 
-@_kernel
+@kernel
 def dense_times(
     A: np.ndarray, panel: np.ndarray, out: np.ndarray, column: int, lines: tuple[int, ...]
 ) -> None:
@@ -113,7 +113,7 @@ def dense_times(
                 add_tile(A, x, panel, y, out, o, count, (0, 0), _ONE, lines)
 
 
-@_kernel
+@kernel
 def dense_scatter(
     A: np.ndarray,
     rows: np.ndarray,
@@ -131,7 +131,7 @@ def dense_scatter(
             _scatter_run(A, run, panel, weights, column, lines)
 
 
-@_kernel
+@kernel
 def _scatter_run(
     A: np.ndarray, run: Any, panel: np.ndarray, weights: np.ndarray, column: int, lines: tuple[int, ...]
 ) -> None:
@@ -146,7 +146,7 @@ def _scatter_run(
             add_tile(A, (j, 1, n), weights, y, panel, o, run, (0, 0), _ONE, lines)
 
 
-@_kernel
+@kernel
 def move_sums(sums: np.ndarray, total: np.ndarray, column: int) -> None:
     """Add `sums`, less its padding, to total[:, column:], and clear it in the same sweep."""
     width = min(sums.shape[1], total.shape[1] - column)
@@ -156,7 +156,7 @@ def move_sums(sums: np.ndarray, total: np.ndarray, column: int) -> None:
             sums[j, c] = 0
 
 
-@_kernel
+@kernel
 def inspect(indices: np.ndarray, indptr: np.ndarray, columns: int) -> tuple[bool, bool]:
     """Whether every index is in range, and whether a row holds an index twice."""
     if len(indices) == 0:
@@ -185,7 +185,7 @@ def inspect(indices: np.ndarray, indptr: np.ndarray, columns: int) -> tuple[bool
     return True, False
 
 
-@_kernel
+@kernel
 def add_moments(data: np.ndarray, indices: np.ndarray, moments: np.ndarray) -> None:
     """Add each column's sum to moments[:, 0] and its sum of squares to moments[:, 1]."""
     for t in range(len(data)):

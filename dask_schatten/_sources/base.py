@@ -34,6 +34,7 @@ class ReadBudget:
     slab_limit: int
     row_overhead: int  # bytes that a task makes for each row that it reads
     threads: int
+    gaps: bool = False  # whether missing values are expected, and so are passed on as NaN
 
     @property
     def sparse_slab_bytes(self) -> int:
@@ -75,6 +76,8 @@ class Source(ABC):
     labels: Any = None  # names of the rows and columns, for inputs that have them
     kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
     zero_is_missing = False  # whether its fill value is 0, which is seldom meant
+    annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
+    row_annotation: Callable[[str], Any] | None = None  # and for each row
 
     def __init__(
         self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool = False, nnz: int | None = None
@@ -126,6 +129,10 @@ class Source(ABC):
     def narrowed(self) -> Source:
         """Only the kept columns."""
         return self
+
+    def parts(self) -> Sequence[Source]:
+        """The sources that it reads from."""
+        return ()
 
     @abstractmethod
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts: ...

@@ -68,6 +68,7 @@ def _read_first_row(opener: Callable[..., Reader], *inputs: Any) -> np.ndarray:
 def _described(source: Source, opened: Opened, recipe: Recipe) -> Source:
     source = copy.copy(source)  # it may be the caller's, from `open_matrix`
     source.labels, source.zero_is_missing = opened.labels, opened.zero_is_missing
+    source.annotation, source.row_annotation = opened.annotation, opened.row_annotation
     source.recipe = replace(recipe, layer=opened.layer, sample_dim=opened.sample_dim)
     return source
 

@@ -100,7 +100,10 @@ def slabs(
     else:
         step = budget.dense_slab_rows(rows.shape[1] * dtype.itemsize)
         for first in range(start, stop, step):
-            yield dense_block(first, rows[first - origin : min(first + step, stop) - origin], dtype)
+            values = np.asanyarray(rows[first - origin : min(first + step, stop) - origin])
+            yield dense_block(
+                first, np.ma.filled(values.astype(dtype), np.nan) if budget.gaps else values, dtype
+            )
 
 
 class MemorySource(Source):

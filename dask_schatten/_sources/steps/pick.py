@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._kernels.blocks import Block, DenseBlock, checked_squared_norm
-from ..base import block_of
+from ..._kernels.blocks import Block, checked_squared_norm
+from ..._kernels.prepare import stored_entries, take_columns
 from .rows import ChosenRows, check_missing
 from .step import Step, Stepped
 
@@ -18,6 +19,7 @@ class Pick(Step):
     columns: np.ndarray  # in the order wanted; only a rising one can be transposed
     missing: np.ndarray  # columns that must be NaN in every row
     names: np.ndarray  # for errors: what the user calls each column of the inner source
+    gaps: bool = False
 
     copies = True
 
@@ -25,13 +27,13 @@ class Pick(Step):
         for block in blocks:
             if len(self.missing):
                 check_missing(block.matrix()[:, self.missing], block.start, self.names[self.missing])
-            if isinstance(block, DenseBlock):
-                picked = block_of(block.start, block.values.take(self.columns, axis=1))
-            else:
-                picked = block_of(block.start, block.matrix()[:, self.columns])
-            # Found later, a NaN would be reported by its place in the selection.
-            checked_squared_norm(picked, self.names[self.columns])
+            picked: Any = take_columns(block, self.columns)
+            if not self.gaps:  # found later, a NaN would be reported by its place in the selection
+                checked_squared_norm(stored_entries(picked), self.names[self.columns])
             yield picked
+
+    def with_gaps(self) -> Step:
+        return replace(self, gaps=True)
 
     def token(self) -> bytes:
         return self.columns.tobytes()

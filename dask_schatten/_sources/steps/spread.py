@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock
+from ..._kernels.offset import OffsetBlock
 from ..base import DENSE_SLAB_BYTES
 from .rows import ChosenRows
 from .step import Step, Stepped
@@ -18,11 +20,15 @@ class Spread(Step):
     columns: np.ndarray  # where each goes
     width: int
 
-    def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
+    def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Any]:
         for block in blocks:
+            if isinstance(block, OffsetBlock):
+                right = np.zeros((len(block.right), self.width), block.right.dtype)
+                right[:, self.columns] = block.right
+                yield OffsetBlock(self._sparse(block.sparse), block.left, right)
+                continue
             if isinstance(block, SparseBlock):
-                indices = self.columns.astype(np.int32)[block.indices]
-                yield SparseBlock(block.start, block.values, indices, block.indptr, self.width)
+                yield self._sparse(block)
                 continue
             height = max(1, DENSE_SLAB_BYTES // (self.width * block.values.itemsize))
             for first in range(0, block.shape[0], height):
@@ -30,6 +36,9 @@ class Spread(Step):
                 wide = np.zeros((len(rows), self.width), rows.dtype)
                 wide[:, self.columns] = rows
                 yield DenseBlock(block.start + first, wide)
+
+    def _sparse(self, block: SparseBlock) -> SparseBlock:
+        return replace(block, indices=self.columns.astype(np.int32)[block.indices], columns=self.width)
 
     def token(self) -> bytes:
         return self.columns.tobytes()

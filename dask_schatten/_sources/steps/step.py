@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,10 @@ class Step(ABC):
     def transposed(self, source: Stepped) -> Step:
         """The step that does the same to the transpose of `source.inner`."""
         raise TypeError(f"{type(self).__name__} cannot be transposed")
+
+    def with_gaps(self) -> Step:
+        """The same step, letting missing values through."""
+        return self
 
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
         return inner
@@ -72,11 +76,16 @@ class Stepped(Source):
     def narrowed(self) -> Source:
         return self if self.kept is None else self.inner
 
+    def parts(self) -> Sequence[Source]:
+        return (self.inner,)
+
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         return self.step.cuts(self.inner.cuts(budget, mapper), self, budget)
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(_reader, self.inner.opener(budget), self.step)
+        return partial(
+            _reader, self.inner.opener(budget), self.step.with_gaps() if budget.gaps else self.step
+        )
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return self.inner.inputs(*self.step.inner_rows(start, stop))
