@@ -23,7 +23,7 @@ from .paths import split_inner
 from .pieces import Dense, Sparse
 from .precision import Inexact, exactly, rounded, storable
 from .sort import sorted_blocks
-from .staging import check_apart, check_target, local_path
+from .staging import check_apart, check_target, local_path, target_location
 from .tiles import row_blocks
 from .writer import Converted, write_csr, write_dense
 
@@ -97,7 +97,7 @@ def run(source: str | os.PathLike[str], target: str | os.PathLike[str], options:
     options = _checked(options, format)
     if inner and not TABLE[format].container:
         raise MissingPathError(f"{path} does not exist; check the path")
-    check_target(store, options.overwrite)
+    check_target(target_location(target, None), options.overwrite)
     read = importlib.import_module(f".formats.{TABLE[format].module}", __package__).read
 
     def attempt(narrow: bool) -> Converted:

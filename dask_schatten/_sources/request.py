@@ -38,8 +38,8 @@ class Earlier:
                 return others[0]
             if labels.row_dim in dims:
                 return labels.row_dim
-        was_transposed = self.recipe is not None and self.recipe.sample_dim == 1 and labels is None
-        if len(shape) != 2 or not was_transposed:
+        was_transposed = self.recipe is not None and self.recipe.sample_dim == 1
+        if len(shape) != 2 or not was_transposed or (labels and len(labels.column_dims) > 1):
             return None
         if self.rows is None:
             return int(shape[1] != self.width == shape[0])

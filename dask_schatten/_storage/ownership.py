@@ -34,7 +34,7 @@ def check_overwrite(target: object, kind: str, ours: bool, foreign: str | None, 
         )
 
 
-def first_foreign(location: Location, nodes: Iterable[str] = ()) -> str | None:
+def first_foreign(location: Location, nodes: Iterable[str] = (), root_known: bool = True) -> str | None:
     """The first file, link or folder at any depth of a store that we did not write; None if all is ours.
 
     `location` is a Zarr v3 store of ours, local or in an object store; the caller has checked its mark.
@@ -44,10 +44,13 @@ def first_foreign(location: Location, nodes: Iterable[str] = ()) -> str | None:
 
     Ours are each node's zarr.json, the chunk keys inside an array's grid, temporary files of either, and
     .DS_Store. A link inside the store never is. Where a node's zarr.json is lost or damaged, any chunk key
-    counts as ours, so that a broken store can be written again.
+    counts as ours, so that a broken store can be written again. So it does at a root that is not `root_known`,
+    whose zarr.json only holds its place.
     """
     paths = {"/".join(node.split("/")[:i]) for node in ["", *nodes] for i in range(node.count("/") + 2)}
     metadata = {path: files.read_json(location / path / "zarr.json") for path in paths}
+    if not root_known:
+        metadata[""] = None
     for name, kind in files.entries(location):
         parts = name.split("/")
         depth = max(i for i in range(len(parts) + 1) if "/".join(parts[:i]) in paths)

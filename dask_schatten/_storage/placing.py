@@ -1,14 +1,18 @@
-"""Building a local folder beside its path, and moving it there whole."""
+"""Building a folder beside its path, and putting it there whole."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from .._base.errors import SchattenError, StorageError
+from . import files
+from .location import Location
+from .retry import with_retries
 
 
 @contextmanager
@@ -61,3 +65,27 @@ def put_in_place(new: Path, target: Path, aside: Path) -> None:
         if os.path.lexists(aside) and not os.path.lexists(target):
             aside.rename(target)
         raise
+
+
+def copy_store(
+    store: Location, to: Location, members: Iterable[str], check_owner: Callable[[], None]
+) -> None:
+    """Within an object store: empty `to` of its `members`, fill it, and write its root last.
+
+    The caller has marked `to` as unfinished.
+    """
+    (fs, source), (_, target) = store.filesystem(), to.filesystem()
+    names = [name for name, kind in files.entries(store) if kind == "file" and name != "zarr.json"]
+
+    def copy(name: str) -> None:
+        with_retries(lambda: fs.cp_file(f"{source}/{name}", f"{target}/{name}"), "write", to)
+
+    for member in set(files.children(to) or []) & set(members):
+        check_owner()
+        files.remove(to / member)
+    with ThreadPoolExecutor(16) as pool:
+        for first in range(0, len(names), 256):
+            check_owner()
+            list(pool.map(copy, names[first : first + 256]))
+    check_owner()
+    copy("zarr.json")

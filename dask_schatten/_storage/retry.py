@@ -14,6 +14,7 @@ from .location import Location
 
 T = TypeVar("T")
 
+RESUME_HINT = " (resume=True keeps the finished passes)"
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _LONGEST_WAIT = 60
 _MALFORMED = ("ParamValidationError", "InvalidURL", "InvalidUrlClientError")
@@ -59,7 +60,7 @@ def with_retries(action: Callable[[], T], verb: str, location: Location) -> T:
                 failure = StorageError(
                     f"could not {verb} {location}{f' in {attempt + 1} tries' if attempt else ''}: "
                     f"{location.scrub(error)}; {remedy or 'check the store and the connection to it'}, "
-                    "then run again (resume=True keeps the finished passes)"
+                    f"then run again{RESUME_HINT}"
                 )
                 break
         time.sleep(

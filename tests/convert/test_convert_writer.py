@@ -1,11 +1,15 @@
 import anndata
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import zarr
 
 from dask_schatten._base.errors import InputError, OutputExistsError, StorageError
-from dask_schatten._convert.writer import write_csr, write_dense
+from dask_schatten._convert.writer import write_csr, write_dense, write_matrix
+from dask_schatten._sources.labels import Coordinate, Labels
+from dask_schatten._sources.opening import open_source
+from dask_schatten._sources.saved import arrays
 
 MARK = {"kind": "matrix", "format_version": 1}
 
@@ -81,3 +85,39 @@ def test_unwritable_target_and_empty_input(tmp_path):
     for write in (write_dense, write_csr):
         with pytest.raises(InputError, match="empty"):
             write(tmp_path / "a", [])
+
+
+def grid_labels():
+    coordinates = {
+        "time": Coordinate(("time",), da.arange(9, chunks=4), {"units": "days since 2000-01-01"}),
+        "run/name": Coordinate.of(("time",), list("abcdefghé")),
+        "lat": Coordinate(("y", "x"), np.arange(6.0).reshape(2, 3)),
+    }
+    return Labels("time", ("y", "x"), (2, 3), coordinates, "sst")
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_any_labels_are_stored_and_other_readers_pass_them_by(tmp_path, monkeypatch, sparse):
+    monkeypatch.setattr(arrays, "_CHUNK_BYTES", 128)
+    A, labels, path = np.arange(54).reshape(9, 6) % 4, grid_labels(), tmp_path / "a"
+    for _ in range(2):
+        write_matrix(path, [A[:2], sp.csr_array(A[2:])], A.shape, np.float32, sparse, labels, overwrite=True)
+    node = zarr.open(path, mode="r")
+    stored = anndata.io.read_elem(node).toarray() if sparse else node[:]
+    np.testing.assert_array_equal(stored, A.astype(np.float32), strict=True)
+    found = open_source(path).labels
+    assert (found.row_dim, found.column_dims, found.column_shape) == ("time", ("y", "x"), (2, 3))
+    for name, given in labels.coordinates.items():
+        assert (found.coordinates[name].dims, found.coordinates[name].attrs) == (given.dims, given.attrs)
+        np.testing.assert_array_equal(found.coordinates[name].array(), given.array())
+
+    with pytest.raises(InputError, match="give every row once"):
+        write_matrix(path, [A[:2]], A.shape, np.float32, sparse, labels, overwrite=True)
+    for name in "labels/notes.txt", "labels/lat/c/1":
+        (path / name).write_text("mine")
+        with pytest.raises(OutputExistsError, match=name):
+            write_dense(path, [A], overwrite=True)
+        (path / name).unlink()
+    (path / "labels/lat/c/0/0").unlink()
+    with pytest.raises(InputError, match="is missing"):
+        open_source(path)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 from ..._base.errors import StorageError
 from ..._storage import files
 from ..._storage.location import Location
-from ..._storage.placing import put_in_place
+from ..._storage.placing import copy_store, put_in_place
 from ..._storage.retry import with_retries
 from ..store import format
 from .status import read_job, run_folder
@@ -45,24 +44,9 @@ def publish(staged: Location, out: Location, overwrite: bool, check_owner: Calla
 
 
 def _copy(result: Location, to: Location, check_owner: Callable[[], None]) -> None:
-    """Mark the target unfinished, empty it, fill it, and write its root last."""
-    (fs, source), (_, target) = result.filesystem(), to.filesystem()
-    names = [name for name, kind in files.entries(result) if kind == "file"]
+    present = files.read_bytes(result / "zarr.json") is not None
     check_owner()
-    if "zarr.json" not in names:
+    if not present:
         raise StorageError(f"the finished result in {result} is gone; run again with resume=True")
-    names.remove("zarr.json")
-
-    def copy(name: str) -> None:
-        with_retries(lambda: fs.cp_file(f"{source}/{name}", f"{target}/{name}"), "write", to)
-
     format.mark_unfinished(to)
-    for member in set(files.children(to) or []) & set(format.MEMBERS):
-        check_owner()
-        files.remove(to / member)
-    with ThreadPoolExecutor(16) as pool:
-        for first in range(0, len(names), 256):
-            check_owner()
-            list(pool.map(copy, names[first : first + 256]))
-    check_owner()
-    copy("zarr.json")
+    copy_store(result, to, format.MEMBERS, check_owner)

@@ -26,10 +26,10 @@ from .arrays import unfolded_as
 from .compressed import Compressed, CscSource, CsrSource
 from .dense import DenseSource
 from .hdf5 import is_hdf5
+from .matrix_store import check_version, with_stored_labels
 from .packing import PACKING_ATTRIBUTES, Packing
 from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, warn_unnamed
 
-MATRIX_FORMAT = 1
 _RESULT_DIMS = ("row", "component"), ("column", "component"), ("component",)
 _CONVERT = "run 'dask-schatten convert' on it first"
 
@@ -60,7 +60,8 @@ def _open(node: Node, request: Request) -> Opened:
     if node.is_array or sparse_layout(node.attrs):
         request.no_layer(node.location)
         upright = request.recipe.sample_dim in (None, 0)
-        return (inside_anndata(node, open_matrix) if upright else None) or _matrix(node, request)
+        inside = inside_anndata(node, open_matrix) if upright else None
+        return inside or with_stored_labels(_matrix(node, request), node)
     if is_anndata(node):
         request.no_sample_dim("an AnnData")
         return open_anndata_store(node, request.chosen_layer(), open_matrix)
@@ -184,6 +185,6 @@ def _marked(attributes: Any, where: object) -> bool:
     mark = attributes.get(MARK)
     if not isinstance(mark, dict):
         return False
-    if mark.get("kind") == "matrix" and mark.get("format_version") != MATRIX_FORMAT:
-        raise InputError(f"{where} has format version {mark.get('format_version')}; upgrade dask-schatten")
+    if mark.get("kind") == "matrix":
+        check_version(mark, where)
     return True

@@ -91,7 +91,7 @@ def _read_rows(location: Location, start: int, stop: int, run: str) -> np.ndarra
     """Pickled results name this function."""
     with closing(open_rows(location, strict=True)) as reader:
         if reader.array.attrs.get("run") != run:
-            raise InputError(f"{location} was overwritten after it was opened; call open_result again")
+            raise InputError(f"{location} was overwritten after it was opened; open it again")
         return _plain(reader.read(start, stop))
 
 

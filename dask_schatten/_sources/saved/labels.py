@@ -30,7 +30,8 @@ def _members(names: Iterable[str]) -> dict[str, str]:
     return members
 
 
-def write_labels(location: Location, labels: Labels, run: Run) -> None:
+def write_labels(location: Location, labels: Labels, run: Run | None = None) -> None:
+    """Row labels go a chunk at a time: through this process, unless they are lazy and there is a `run`."""
     members = _members(labels.coordinates)
     attributes = {
         "row_dim": labels.row_dim,
@@ -47,9 +48,9 @@ def write_labels(location: Location, labels: Labels, run: Run) -> None:
             write_array(location / member, values, coordinate.dims, coordinate.attrs)
             continue
         writer = create_tall(location / member, values.shape, values.dtype, coordinate.dims, coordinate.attrs)
-        if isinstance(values, np.ndarray):
+        if run is None or isinstance(values, np.ndarray):
             for start in range(0, len(values), writer.chunk_rows):
-                writer(start, values[start : start + writer.chunk_rows])
+                writer(start, np.asarray(values[start : start + writer.chunk_rows]))
         else:
             _write_on_workers(values.rechunk(writer.chunk_rows), writer, run)
         writer.check_whole("the row labels")
