@@ -73,7 +73,8 @@ class Options:
             shape=source.shape,
             dtype=source.dtype,
             sparse=source.sparse,
-            most_entries=source.most_entries,
+            # Rows with a low-rank term are gathered dense.
+            most_entries=source.shape[1].__mul__ if source.offset_rank else source.most_entries,
             k=k,
             share=share,
             objective=Objective(self.p, self.loss),

@@ -192,3 +192,33 @@ def add_moments(data: np.ndarray, indices: np.ndarray, moments: np.ndarray) -> N
         j, value = np.uint32(indices[t]), np.float64(data[t])
         moments[j, 0] += value
         moments[j, 1] += value * value
+
+
+@kernel
+def add_cross_moments(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    weights: np.ndarray,
+    left: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """For B = diag(weights)·A: `add_moments` of B to sums[:, :2], and Bᵀ·left to sums[:, 2:]."""
+    q = left.shape[1]
+    for i in range(len(indptr) - 1):
+        weight, own = weights[i], left[i]
+        for t in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j, value = np.uint32(indices[t]), weight * data[t]
+            sums[j, 0] += value
+            sums[j, 1] += (value * np.conj(value)).real
+            if q == 1:
+                sums[j, 2] += value * own[0]
+            else:
+                for c in range(q):
+                    sums[j, np.uint32(2 + c)] += value * own[c]
+
+
+@kernel
+def count_columns(indices: np.ndarray, counts: np.ndarray) -> None:
+    for j in indices:
+        counts[np.uint32(j)] += 1

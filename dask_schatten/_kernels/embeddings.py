@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from .arrays import Buffer, aligned_empty, aligned_zeros
 from .blocks import Block, DenseBlock, Rows
 from .hashing import hashed
+from .offset import LowRankSum, OffsetBlock
+from .plain import Plain
 from .thin import for_tiles
 from .threads import COPY_COST, shared
 
@@ -65,8 +67,9 @@ class GroupedSigns:
     def apply(self, blocks: Iterable[Block], rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         groups, dtype = self.rows // GROUP, rows.dtype
         sums, ones = None, np.zeros((groups, GROUP))
-        buffer, sign_buffer = Buffer(), Buffer()
-        for block in blocks:
+        buffer, sign_buffer, low_rank = Buffer(), Buffer(), LowRankSum()
+        for whole in blocks:
+            block = whole.sparse if isinstance(whole, OffsetBlock) else whole
             count = block.shape[0]
             compiled = dtype.kind != "c" and (rows.compiled or not isinstance(block, DenseBlock))
             if sums is None:
@@ -82,8 +85,12 @@ class GroupedSigns:
             else:
                 for members, total in hit:
                     _add_with_library(block, members, signs, total, buffer)
+            if isinstance(whole, OffsetBlock):
+                K = low_rank.weights(whole.right, self.rows).reshape(-1, groups, GROUP)
+                for g, (a, b) in enumerate(pairwise(bounds.tolist())):
+                    K[:, g] += whole.left.take(order[a:b], axis=0).T @ signs.take(order[a:b], axis=0)
         assert sums is not None, "a task has rows"
-        return _side_by_side(sums, rows), ones.reshape(-1)
+        return low_rank.move_to(_side_by_side(sums, rows)), ones.reshape(-1)
 
 
 def _zero_sums(groups: int, rows: Rows, by_groups: bool) -> np.ndarray:
@@ -107,13 +114,13 @@ def _side_by_side(sums: np.ndarray, rows: Rows) -> np.ndarray:
     return sketch
 
 
-def _add_with_kernels(block: Block, signs: np.ndarray, group: tuple[np.ndarray, np.ndarray]) -> None:
+def _add_with_kernels(block: Plain, signs: np.ndarray, group: tuple[np.ndarray, np.ndarray]) -> None:
     members, sums = group
     block.scatter(members, sums, signs, 0)
 
 
 def _add_with_library(
-    block: Block, members: np.ndarray, signs: np.ndarray, sums: np.ndarray, buffer: Buffer
+    block: Plain, members: np.ndarray, signs: np.ndarray, sums: np.ndarray, buffer: Buffer
 ) -> None:
     own = signs.take(members, axis=0)
     if isinstance(block, DenseBlock):
@@ -164,13 +171,17 @@ def _apply_matrix(
     embedding: CountSketch | Identity, blocks: Iterable[Block], n: int, dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray]:
     sums, ones = np.zeros((embedding.rows, n), dtype), np.zeros(embedding.rows)
+    low_rank = LowRankSum()
     for block in blocks:
         S = embedding.matrix(block.start, block.shape[0], dtype).tocsr()
         ones += S.sum(axis=1).real
+        if isinstance(block, OffsetBlock):
+            low_rank.weights(block.right, embedding.rows)[...] += (S @ block.left).T
+            block = block.sparse
         if isinstance(block, DenseBlock):
             hit = np.flatnonzero(np.diff(S.indptr))
             sums[hit] += S[hit] @ block.values
         else:
             part = (S @ block.matrix()).tocoo()
             sums[part.row, part.col] += part.data
-    return sums.T, ones
+    return low_rank.move_to(sums.T), ones

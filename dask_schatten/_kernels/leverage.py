@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from .arrays import adjoint, wide_dtype
 from .blocks import Block, Rows
 from .hashing import hashed
+from .offset import OffsetBlock
 from .reductions import Partial, Reduction
 from .samples import Sample
 from .standardization import Standardization
@@ -85,6 +86,10 @@ def expected_bar(scores: np.ndarray, copies: np.ndarray, count: int) -> float:
     return 0.0 if copies.sum() <= count else float((mass[room > 0] / room[room > 0]).min())
 
 
+def _take(matrix: Any, rows: np.ndarray) -> Any:
+    return matrix.rows(rows) if isinstance(matrix, OffsetBlock) else matrix[rows]
+
+
 @dataclass(frozen=True)
 class Gather(Reduction):
     """Rows from the uniform sample at `rate`: all of them or, given probes, the `most` of highest priority.
@@ -105,13 +110,14 @@ class Gather(Reduction):
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
         parts, bar, held = [], self.bar, 0
         for block in blocks:
-            indices, matrix = np.arange(block.start, block.start + block.shape[0]), block.matrix()
+            indices = np.arange(block.start, block.start + block.shape[0])
+            matrix = block if isinstance(block, OffsetBlock) else block.matrix()
             if self.rate < 1:
                 members = np.flatnonzero(uniform(self.seed, HALVING, indices) < self.rate)
-                indices, matrix = indices[members], matrix[members]
+                indices, matrix = indices[members], _take(matrix, members)
             scores = self._score(matrix)
             kept, bar = highest(scores / uniform(self.seed, self.stream, indices), self.most, bar)
-            parts.append(self._pack(indices[kept], scores[kept], matrix[kept], bar))
+            parts.append(self._pack(indices[kept], scores[kept], _take(matrix, kept), bar))
             held += len(kept)
             if held > 2 * self.most:
                 parts = [self.merge(parts)]
@@ -122,10 +128,14 @@ class Gather(Reduction):
         if self.probes is None:
             return np.ones(matrix.shape[0])
         # In single precision, rounding that varies with the chunking could carry a row across the bar.
-        probed = matrix.astype(wide_dtype(matrix.dtype), copy=False) @ self.probes
+        stored = matrix.sparse.matrix() if isinstance(matrix, OffsetBlock) else matrix
+        probed = stored.astype(wide_dtype(stored.dtype), copy=False) @ self.probes
+        if isinstance(matrix, OffsetBlock):
+            probed += matrix.left @ (matrix.right.astype(probed.dtype) @ self.probes)
         return _scores(probed if self.offset is None else probed - self.offset)
 
     def _pack(self, indices: np.ndarray, scores: np.ndarray, matrix: Any, bar: float) -> Partial:
+        matrix = matrix.dense() if isinstance(matrix, OffsetBlock) else matrix
         common = {"rows": indices, "scores": scores, "bar": np.array(bar)}
         if not self.sparse:
             return common | {"values": matrix.toarray() if sp.issparse(matrix) else matrix}

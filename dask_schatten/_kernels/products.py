@@ -6,12 +6,23 @@ import numpy as np
 
 from .arrays import Buffer, adjoint, aligned_empty, aligned_zeros, wide_dtype
 from .blocks import Block, DenseBlock
+from .offset import LowRankSum, OffsetBlock
+from .plain import Plain, SparseBlock
 from .threads import COPY_COST, shared
 
 _DENSE_TILE_BYTES = 2**20  # a tile is still in cache when the second product needs it
 _SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
+_LEFT_ROWS = 2048  # of an offset block's left factor, multiplied at once
 _LINE = 64  # bytes, to which panels are padded
 _SPARSE_STRIP, _DENSE_STRIP = 128, 256  # bytes of a panel's row; wider strips fall out of the cache
+
+_Term = tuple[np.ndarray, np.ndarray]  # an offset block's left, and its right times R
+
+
+def _add_term(C: np.ndarray, left: np.ndarray, weights: np.ndarray) -> None:
+    for i in range(0, len(C), _LEFT_ROWS):
+        run = left[i : i + _LEFT_ROWS]
+        C[i : i + _LEFT_ROWS] += run * weights if len(weights) == 1 else run @ weights
 
 
 class _Strip:
@@ -23,16 +34,19 @@ class _Strip:
         self._panel: np.ndarray | None = None
         self._sums: np.ndarray | None = None
 
-    def gather(self, block: Block, C: np.ndarray, offset: np.ndarray | None) -> None:
+    def gather(self, block: Plain, C: np.ndarray, offset: np.ndarray | None, term: _Term | None) -> None:
         own = self._part.shape[1]
         if self._panel is None:  # made by the thread that uses it, and so in that core's cache
             self._panel = aligned_empty((len(self._part), self.width), self._part.dtype)
             self._panel[:, :own], self._panel[:, own:] = self._part, 0
         block.gather(self._panel, C, self._column)
+        columns = slice(self._column, self._column + own)
+        if term is not None:
+            _add_term(C[:, columns], term[0], term[1][:, columns])
         if offset is not None:
-            C[:, self._column : self._column + own] -= offset[self._column : self._column + own]
+            C[:, columns] -= offset[columns]
 
-    def scatter(self, block: Block, rows: np.ndarray, C: np.ndarray) -> None:
+    def scatter(self, block: Plain, rows: np.ndarray, C: np.ndarray) -> None:
         if self._sums is None:
             self._sums = aligned_zeros((len(self._part), self.width), self._part.dtype)
         block.scatter(rows, self._sums, C, self._column)
@@ -61,7 +75,7 @@ class Products:
         self._total = aligned_zeros(R.shape if fused else (0, 0), wide_dtype(R.dtype))
         self._strips: list[_Strip] = []
         self._library_sums: np.ndarray | None = None
-        self._buffer = Buffer()
+        self._buffer, self._low_rank = Buffer(), LowRankSum()
         self._rows = self._entries = 0
 
     def multiply(self, block: Block, C: np.ndarray) -> None:
@@ -75,22 +89,34 @@ class Products:
                     self._with_kernels(DenseBlock(0, tile), C[i : i + step])
                 else:
                     self._with_library(tile, C[i : i + step])
-        elif C.dtype.kind == "c":
-            self._with_library(block.matrix(), C)
+        elif isinstance(block, OffsetBlock):
+            self._sparse(block.sparse, C, (block.left, block.right @ self._R))
+            if self._fused:
+                K = self._low_rank.weights(block.right.conj(), C.shape[1])
+                for i in range(0, len(C), _LEFT_ROWS):
+                    K += adjoint(block.left[i : i + _LEFT_ROWS]) @ C[i : i + _LEFT_ROWS]
         else:
-            self._with_kernels(block, C)
+            self._sparse(block, C, None)
+
+    def _sparse(self, block: SparseBlock, C: np.ndarray, term: _Term | None) -> None:
+        if C.dtype.kind == "c":
+            self._with_library(block.matrix(), C, term)
+        else:
+            self._with_kernels(block, C, term)
 
     def adjoint_product(self) -> np.ndarray:
         """Aᴴ·C over all the blocks so far, in double precision."""
         if self._rows:
             self._flush()
-        return self._total
+        return self._low_rank.move_to(self._total)
 
-    def _with_library(self, tile: np.ndarray, C: np.ndarray) -> None:
+    def _with_library(self, tile: np.ndarray, C: np.ndarray, term: _Term | None = None) -> None:
         if isinstance(tile, np.ndarray):
             np.matmul(tile, self._R, out=C)
         else:
             C[...] = tile @ self._R
+        if term is not None:
+            _add_term(C, *term)
         if self._offset is not None:
             C -= self._offset
         if self._fused:
@@ -111,7 +137,7 @@ class Products:
             self._total += self._library_sums
             self._library_sums = None
 
-    def _with_kernels(self, block: Block, C: np.ndarray) -> None:
+    def _with_kernels(self, block: Plain, C: np.ndarray, term: _Term | None = None) -> None:
         R, width = self._R, C.shape[1]
         if not self._strips:
             most = (_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP) // R.itemsize
@@ -124,7 +150,7 @@ class Products:
         flushes = [self._count(len(rows), round(len(rows) * per_row)) for rows in runs]
 
         def both(strip: _Strip) -> None:
-            strip.gather(block, wide, self._offset)
+            strip.gather(block, wide, self._offset, term)
             for rows, flush in zip(runs, flushes, strict=True):
                 strip.scatter(block, rows, wide)
                 if flush:

@@ -10,14 +10,18 @@ from typing import Protocol
 import numpy as np
 
 from .arrays import Buffer, aligned_empty, wide_dtype
-from .blocks import Block, Rows, checked_squared_norm
+from .blocks import Block, Rows, checked_measure, checked_squared_norm
 from .embeddings import Embedding
 from .linalg import triangle
+from .offset import OffsetBlock
 from .products import Products
 from .thin import add_to
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
 Partial = dict[str, np.ndarray]
+
+# What a survey finds if there are offset blocks: the squares of their terms in each column, without and with the shift.
+TERMS = "survey_terms"
 
 
 class Reduction(ABC):
@@ -87,19 +91,32 @@ class Shifted(Reduction):
             for block in blocks:
                 for tally in self.tallies:
                     tally.add(block, found[tally.name])
-                block = block.astype(self.dtype)
-                if self.shift is not None:
-                    block = block.shifted(self.shift, buffer)
-                if self.survey:
-                    found["survey_norm"] += checked_squared_norm(block)
-                if self.moments:
-                    block.add_moments(found["survey_moments"])
+                read = block.astype(self.dtype)
+                block = read if self.shift is None else read.shifted(self.shift, buffer)
+                if self.survey or self.moments:
+                    self._measure(read, block, found)
+                del read
                 yield block
 
         own = replace(rows, dtype=self.dtype, compiled=rows.compiled and self.dtype.kind != "c")
         with np.errstate(all="ignore"):  # the driver judges overflow, from the norm
             partial, panel = self.inner.fold(prepared(), own)
         return partial | found, panel
+
+    def _measure(self, read: Block, block: Block, found: Partial) -> None:
+        """`block` is what was `read`, less the shift."""
+        if isinstance(read, OffsetBlock) and isinstance(block, OffsetBlock):
+            norm, moments, terms = checked_measure(block)
+            both = np.array([terms if block is read else read.measure()[1], terms])
+            for name, value in ("survey_norm", norm), ("survey_moments", moments):
+                if name in found:
+                    found[name] += value
+            found[TERMS] = found.get(TERMS, 0) + both
+            return
+        if self.survey:
+            found["survey_norm"] += checked_squared_norm(block)
+        if self.moments:
+            block.add_moments(found["survey_moments"])
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
         return self.inner.merge(parts) | self._sums(parts)
@@ -109,7 +126,11 @@ class Shifted(Reduction):
 
     def _sums(self, parts: Sequence[Partial]) -> Partial:
         names = ["survey_norm"] * self.survey + ["survey_moments"] * self.moments
-        return summed(parts, *names, *(tally.name for tally in self.tallies))
+        sums, offset = (
+            summed(parts, *names, *(t.name for t in self.tallies)),
+            [p for p in parts if TERMS in p],
+        )
+        return sums | summed(offset, TERMS) if offset else sums
 
     def operand(self) -> np.ndarray:
         return self.inner.operand()

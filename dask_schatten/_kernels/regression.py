@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .arrays import wide_dtype
 from .blocks import Block, DenseBlock, Rows, SparseBlock
 from .linalg import triangle
+from .offset import OffsetBlock
 from .products import Products
 from .reductions import Partial, Reduction
 from .standardization import Standardization
@@ -57,12 +58,16 @@ class Regress(Reduction):
         if R is None:
             yield block
         elif isinstance(block, SparseBlock):
-            # Entries that land in one column are left apart; the product with P adds them.
-            values, columns = block.values * R.data[block.indices], R.indices[block.indices]
-            yield SparseBlock(
-                block.start, values, columns.astype(np.int32, copy=False), block.indptr, R.shape[1]
-            )
+            yield _sparse_times(block, R)
+        elif isinstance(block, OffsetBlock):
+            yield OffsetBlock(_sparse_times(block.sparse, R), block.left, block.right @ R)
         else:
             step = max(16, _TILE_BYTES // block.values[:1].nbytes)
             for i in range(0, block.shape[0], step):
                 yield DenseBlock(block.start + i, block.values[i : i + step] @ R)
+
+
+def _sparse_times(block: SparseBlock, R: sp.csr_array) -> SparseBlock:
+    """Entries that land in one column are left apart; the product with P adds them."""
+    values, columns = block.values * R.data[block.indices], R.indices[block.indices]
+    return SparseBlock(block.start, values, columns.astype(np.int32, copy=False), block.indptr, R.shape[1])

@@ -15,6 +15,7 @@ import numpy as np
 from .arrays import wide_dtype
 from .blocks import Block, DenseBlock
 from .hashing import hashed
+from .offset import OffsetBlock
 
 _ROUNDINGS = 0.75  # in epsilons. Storing an entry once adds about 0.2, so this allows for a dozen operations
 _OWN_ROUNDING = 1e3 * float(np.finfo(np.float64).eps)  # of the sketch's sums and its SVD
@@ -41,6 +42,10 @@ class BalancedSketch:
         return np.zeros((columns + 1, self.rows), wide_dtype(dtype))
 
     def add(self, block: Block, total: np.ndarray) -> None:
+        if isinstance(block, OffsetBlock):  # only the entries can tell a column of zeros from one of rounding
+            for slab in block.slabs():
+                self.add(slab, total)
+            return
         matrix, dense = block.matrix(), isinstance(block, DenseBlock)
         step = max(64, _TILE_ENTRIES // max(self.rows, block.shape[1] * dense))
         for first in range(0, block.shape[0], step):

@@ -15,6 +15,7 @@ import numpy as np
 from .._kernels.arrays import wide_dtype
 from .._kernels.blocks import Block, DenseBlock
 from .._kernels.hashing import hashed
+from .._kernels.offset import OffsetBlock
 from .._sources.base import Source
 
 _GROUPS = 32
@@ -44,6 +45,8 @@ class Checksum:
                 total[0] += own @ tile
                 tile *= tile.conj()
                 total[1] += own**2 @ tile
+        elif isinstance(block, OffsetBlock):
+            total += block.measure(weights)[0].T
         else:
             wide = replace(block, values=block.values.astype(total.dtype)).matrix()
             total[0] += weights @ wide

@@ -11,6 +11,8 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._base.errors import TooLargeError
+from .._kernels.arrays import wide_dtype
+from .._kernels.plain import TILE_BYTES
 from .._methods.operator import MemoryNeeds
 from .._sources.base import Cuts, ReadBudget, Source
 from .backend import COMPILER, DASK_ARRAY, LIBRARIES, Worker
@@ -58,11 +60,12 @@ def lay_out(
     m, threads = source.shape[0], sum(worker.threads for worker in workers)
     tight = min(workers, key=lambda worker: (worker.memory_limit - worker.memory_used) / worker.threads)
     share = tight.threads / threads
-    weight = source.nbytes + m * needs.panel_row
+    left_row = source.offset_rank * source.dtype.itemsize
+    weight = source.nbytes + m * (needs.panel_row + left_row)
     free = (tight.memory_limit - tight.memory_used) // tight.threads
     slab_limit = min(_SLAB_BYTES, max(4 * _MIB, free // 12))
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
-    budget = ReadBudget(piece_bytes, slab_limit, needs.panel_row, threads)
+    budget = ReadBudget(piece_bytes, slab_limit, needs.panel_row + left_row, threads)
     tasks = _count_tasks(source, needs, budget, weight)
     lists = listing_bytes(source, budget, tasks, driver)
     fan_in = min(8, max(2, 64 * _MIB // max(1, needs.partial)))
@@ -79,6 +82,7 @@ def lay_out(
         + tight.bytes_to_load(LIBRARIES)
         + compiler * source.sparse
         + busy * (source.footprint(budget) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
+        + busy * _offset_bytes(source, budget)
         + max(needs.sample, working)
         + 3 * needs.operand
         + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
@@ -113,7 +117,8 @@ def lay_out(
     room = min(max(0, spare - panels), own) if source.cacheable and needs.passes > 1 else 0
     cached = min(1.0, room / (weight * share))
     room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
-    peak = needed + panels + room * source.nbytes // weight + driver.bytes_to_load(DASK_ARRAY) * (not remote)
+    blocks = room * (weight - m * needs.panel_row) // weight
+    peak = needed + panels + blocks + driver.bytes_to_load(DASK_ARRAY) * (not remote)
     return Layout(
         budget=budget,
         tasks=tasks,
@@ -128,6 +133,13 @@ def lay_out(
         driver_memory=driver_memory if remote else peak,
         driver_limit=driver.memory_limit,
     )
+
+
+def _offset_bytes(source: Source, budget: ReadBudget) -> int:
+    """What a task holds for a block's low-rank term: its factors in double precision, and dense tiles."""
+    (m, n), q = source.shape, source.offset_rank
+    rows = min(m, budget.piece_bytes // (source.row_bytes + budget.row_overhead) + 1)
+    return ((3 * rows + 6 * n) * (q + 1) * wide_dtype(source.dtype).itemsize + 3 * TILE_BYTES) if q else 0
 
 
 def listing_bytes(source: Source, budget: ReadBudget, tasks: int, driver: Worker) -> int:

@@ -15,7 +15,7 @@ from .._kernels.arrays import squared_norm, wide_dtype
 from .._kernels.embeddings import Embedding
 from .._kernels.leverage import Gather
 from .._kernels.linalg import thin_qr
-from .._kernels.reductions import Gram, Multiply, Partial, Reduction, Shifted, Sketch, Survey, Triangle
+from .._kernels.reductions import TERMS, Gram, Multiply, Partial, Reduction, Shifted, Sketch, Survey, Triangle
 from .._kernels.regression import Regress
 from .._kernels.samples import Sample
 from .._kernels.standardization import Moments, Standardization, standardize
@@ -45,6 +45,8 @@ class BlockOperator:
         self.passes, self.norm, self.raw_norm, self.gain = 0, math.nan, math.nan, 1.0
         # The longest chain of additions in Aᴴ·(A·x): along a row, down a task's rows, then over the tasks.
         chain = self.shape[1] + max(span.stop - span.start for span in runner.spans) + len(runner.spans)
+        if q := runner.source.offset_rank:  # the square of two terms' sum is at most twice their squares
+            chain = 2 * (chain + 2 * q + 64)
         self.rounding = (chain + 64) * float(np.finfo(np.float64).eps)
         self._first_raw_norm = math.nan  # that of the first pass
         self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
@@ -84,9 +86,10 @@ class BlockOperator:
     def _measure(self, found: Partial, shift: np.ndarray | None) -> None:
         self.norm = self.raw_norm = self._first_raw_norm = math.sqrt(found["survey_norm"])
         low, high = _norm_range(self.dtype)
-        if self.norm and not low < self.norm < high:
+        size = math.sqrt(found["survey_norm"] + found[TERMS][1].sum()) if TERMS in found else self.norm
+        if size and not low < size < high:
             raise InputError(
-                f"the matrix's values are too {'small' if self.norm <= low else 'large'} to multiply in "
+                f"the matrix's values are too {'small' if size <= low else 'large'} to multiply in "
                 f"{self.dtype}; rescale it so that its Frobenius norm is between {low:.0e} and {high:.0e}"
             )
         if "survey_moments" in found:
@@ -99,8 +102,21 @@ class BlockOperator:
                 moments.norm_about(origin, self.standard.scale)
                 for origin in (self.standard.mean, self.standard.shift, shift)
             )
+        if TERMS in found:
+            first, later = self._term_norms(found[TERMS], shift)
+            self._first_raw_norm = math.hypot(self._first_raw_norm, first)
+            self.raw_norm = math.hypot(self.raw_norm, later)
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
+
+    def _term_norms(self, squares: np.ndarray, shift: np.ndarray | None) -> tuple[float, float]:
+        """Bounds on the norm of the offset blocks' terms, which are multiplied apart: in this pass, and later."""
+        unshifted, first = np.sqrt(squares)
+        old, new = (np.zeros(len(first)) if s is None else s for s in (shift, self.standard.shift))
+        moved = math.sqrt(self.shape[0]) * np.abs(new - old)
+        later = np.where(new == 0, unshifted, first + moved)
+        one, other = np.linalg.norm(self.standard.scaled(np.column_stack([first, later])), axis=0)
+        return float(one), float(other)
 
     def _cleared(self, X: np.ndarray) -> np.ndarray:
         """X, which has a row for each column of A, rid of the rounding in constant columns."""
@@ -182,7 +198,8 @@ class BlockOperator:
         offset = None
         if probes is not None:
             probes, offset = self.standard.operand(probes * self.gain, probes.dtype)
-        gather = Gather(seed, rate, self.runner.source.sparse, most, stream, probes, offset, bar)
+        sparse = self.runner.source.sparse and not self.runner.source.offset_rank
+        gather = Gather(seed, rate, sparse, most, stream, probes, offset, bar)
         partial, _, standard = self._run(gather)
         return gather.sample(partial, standard, self.gain)
 

@@ -75,6 +75,8 @@ class Source(ABC):
     recipe = Recipe()  # how it was read
     labels: Any = None  # names of the rows and columns, for inputs that have them
     kept: np.ndarray | None = None  # a mask of the columns in use, if the others read as zeros
+    offset_rank = 0  # the largest q of its OffsetBlocks; their factors are not counted in `nbytes` or `cuts`
+    worth_staging = False  # whether its blocks are much cheaper to read back from a disk than to make again
     zero_is_missing = False  # whether its fill value is 0, which is seldom meant
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
     row_annotation: Callable[[str], Any] | None = None  # and for each row
@@ -198,8 +200,7 @@ def block_of(start: int, rows: Any) -> Block:
     """A NumPy array or a CSR matrix that was made out of other blocks, and so needs no checks."""
     if isinstance(rows, np.ndarray):
         return DenseBlock(start, rows)
-    indices, indptr = rows.indices.astype(np.int32, copy=False), rows.indptr.astype(np.int64)
-    return SparseBlock(start, rows.data, indices, indptr, rows.shape[1])
+    return SparseBlock.of(start, rows)
 
 
 def even_cuts(rows: int, step: int, row_weight: int) -> Cuts:

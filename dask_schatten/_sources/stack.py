@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.errors import InputError
-from .._kernels.blocks import Block, DenseBlock, checked_squared_norm
+from .._kernels.blocks import Block, DenseBlock, SparseBlock, checked_squared_norm
+from .._kernels.offset import OffsetBlock
 from .._storage.location import Location
-from .base import Cuts, Mapper, ReadBudget, Reader, Source, block_of
+from .base import Cuts, Mapper, ReadBudget, Reader, Source
 
 
 class SideBySide(Source):
@@ -33,6 +34,7 @@ class SideBySide(Source):
         self._main, self._side, self._halves = main, side, (main, side)
         self._weights, self._put, self._divide = weights, put, divide
         self.graph_backed = main.graph_backed or side.graph_backed
+        self.offset_rank = main.offset_rank
         self.shipped_bytes = sum(half.nbytes for half in self._halves if half.shipped)
 
     @property
@@ -86,7 +88,7 @@ def _reader(
         for block in main.blocks(start, stop, reuse=True):
             rows = beside[block.start - start :][: block.shape[0]]
             divisors = rows[:, -1].real if divide else None
-            yield block_of(block.start, _joined(block, rows[:, : len(weights)] * weights, divisors))
+            yield _joined(block, rows[:, : len(weights)] * weights, divisors)
 
     return Reader(blocks, main, side)
 
@@ -99,10 +101,20 @@ def _dense(block: Block) -> np.ndarray:
     return block.dense()
 
 
-def _joined(block: Block, side: np.ndarray, divisors: np.ndarray | None) -> Any:
+def _joined(block: Block, side: np.ndarray, divisors: np.ndarray | None) -> Block:
     if isinstance(block, DenseBlock):
-        return np.hstack([block.values if divisors is None else block.values / divisors[:, None], side])
+        values = block.values if divisors is None else block.values / divisors[:, None]
+        return DenseBlock(block.start, np.hstack([values, side]))
+    if isinstance(block, OffsetBlock):
+        left, right = block.left.astype(side.dtype), block.right.astype(side.dtype)
+        left = left if divisors is None else left / divisors[:, None]
+        right = np.pad(right, [(0, 0), (0, side.shape[1])])
+        return OffsetBlock(_joined_sparse(block.sparse, side, divisors), left, right)
+    return _joined_sparse(block, side, divisors)
+
+
+def _joined_sparse(block: SparseBlock, side: np.ndarray, divisors: np.ndarray | None) -> SparseBlock:
     matrix = block.astype(side.dtype).matrix()
     if divisors is not None:
         matrix.data = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
-    return sp.hstack([matrix, sp.csr_array(side)], format="csr")
+    return SparseBlock.of(block.start, sp.hstack([matrix, sp.csr_array(side)], format="csr"))
