@@ -150,7 +150,7 @@ def _claim(
 ) -> certificate.Claim:
     """Y stays where it is, unless A is wide and has to be transposed."""
     (m, n), (unit_Z, lengths), remainder = A.shape, _unit_columns(Z), standard.remainder()
-    pair = SideBySide(A, Y, lengths.astype(Z.dtype), session.put)
+    pair = SideBySide(A, Y, lengths.astype(Z.dtype))
 
     def transposed() -> tuple[Opener, list[np.ndarray]]:
         """The means are one more column beside Aᵀ, and the scales divide its rows."""
@@ -159,7 +159,7 @@ def _claim(
         scale = np.ones(n) if standard.scale is None else standard.scale
         side = open_source(np.column_stack([Z.conj(), mean / scale, scale]))
         weights, ones = np.append(lengths, math.sqrt(m)), np.full(m, m**-0.5)
-        pair = SideBySide(A.transposed(), side, weights, session.put, divide=True)
+        pair = SideBySide(A.transposed(), side, weights, divide=True)
         return session.opener(pair), [np.column_stack([0 * Y, ones]), np.column_stack([Y.conj(), ones])]
 
     offset = (

@@ -95,11 +95,7 @@ def plan(
     source, needs, layout, pool = job.source.narrowed(), job.needs, job.layout, session.workers()
     reads = 1 + (needs.passes - 1) * (1 - layout.cached)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
-    moved = (
-        senders * needs.moved
-        + len(pool) * needs.operand * (needs.passes - 1)
-        + source.nbytes * source.shipped
-    )
+    moved = senders * needs.moved + len(pool) * needs.operand * (needs.passes - 1) + source.shipped_bytes
     return Plan(
         input=source.name,
         shape=job.source.shape,

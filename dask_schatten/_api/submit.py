@@ -163,7 +163,7 @@ def _stored(A: Any, storage_options: Any) -> Any:
     if isinstance(A, str | os.PathLike):
         return Location.of(A).path
     source = open_source(A, storage_options)
-    if source.shipped or source.graph_backed:
+    if source.shipped_bytes or source.graph_backed:
         raise InputError(
             "a submitted job reads its matrix from a store; write it to Zarr and give the path, or use low_rank"
         )

@@ -85,7 +85,7 @@ def lay_out(
         + busy * _offset_bytes(source, budget)
         + max(needs.sample, working)
         + 3 * needs.operand
-        + (math.ceil(2 * source.nbytes * share) if source.shipped and remote else 0)
+        + math.ceil(2 * source.shipped_bytes * share) * remote
         + (0 if stored else math.ceil(m * share) * needs.result_row)
         + (0 if remote else lists + max(needs.driver, needs.driver_later))
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from .._base.errors import InputError
 from .._kernels.reductions import Partial, Reduction, Shifted, Survey
@@ -67,9 +67,12 @@ class Runner:
         context = TaskContext(self.job, opener, n, source.dtype, locations, limit_blas, layout.compile_dense)
         self._context = backend.put(context, "job")
         self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
-        if source.shipped:
+        if source.shipped_bytes:
             self._inputs = [
-                [backend.put(value, "rows", self.homes.get(span.start)) for value in values]
+                [
+                    v if isinstance(v, List | TaskRef) else backend.put(v, "rows", self.homes.get(span.start))
+                    for v in values
+                ]
                 for span, values in zip(self.spans, self._inputs, strict=True)
             ]
 

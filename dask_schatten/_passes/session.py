@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from .._kernels.arrays import wide_dtype
 from .._kernels.standardization import Standardization
 from .._methods.operator import MemoryNeeds, Opener, product_needs
 from .._sources.base import Source
-from .._sources.stack import SideBySide
 from .backend import Backend, Threads, Worker, find_client, this_process
 from .layout import Layout, lay_out
 from .operator import BlockOperator
@@ -54,15 +52,9 @@ class Session:
     def workers(self) -> Sequence[Worker]:
         return self._imagined or self.backend.workers()
 
-    def put(self, value: Any, name: str) -> Any:
-        return self.backend.put(value, name)
-
     def lay_out(self, source: Source, needs: MemoryNeeds, stored: bool = True) -> Layout:
         """Refuses what cannot fit."""
         workers = self.workers()
-        if self.remote and isinstance(source, SideBySide):
-            each = 2 * source.shipped_bytes // sum(worker.threads for worker in workers)
-            workers = [replace(w, memory_used=w.memory_used + each * w.threads) for w in workers]
         return lay_out(
             source, needs, workers, this_process() if self.remote else workers[0], self.remote, stored
         )

@@ -136,6 +136,15 @@ class Source(ABC):
         """The sources that it reads from."""
         return ()
 
+    @property
+    def shipped_bytes(self) -> int:
+        """How much of it has to be sent to the workers. Of a stack, that may be only some parts."""
+        return self.nbytes if self.shipped else sum(part.shipped_bytes for part in self.parts())
+
+    def whereabouts(self, row: int, column: int) -> str | None:
+        """The file that holds this entry, and its row there, if the matrix is made of several."""
+        return None
+
     @abstractmethod
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts: ...
 

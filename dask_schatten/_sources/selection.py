@@ -85,10 +85,12 @@ def named_entries(given: Source) -> Iterator[None]:
                 "the array's fill value is 0, so its zeros are taken as missing: if they are data, write it "
                 f"without one (fill_value=None in Zarr v2, and no _FillValue); otherwise {remedy}"
             )
+        row, column = error.place
         if given.labels is not None:
-            row, column = error.place
             with suppress(Exception):  # labels that cannot be read must not hide the cause
                 cause += f" ({given.labels.describe(column, row)})"
+        with suppress(IndexError):
+            cause += f", in {file}" if (file := given.whereabouts(row, column)) else ""
         raise InputError(f"{cause}; {remedy}") from None
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,25 +17,22 @@ from .base import Cuts, Mapper, ReadBudget, Reader, Source
 
 
 class SideBySide(Source):
-    """[A, S·diag(weights)] in double precision. With `divide`, S has one more column, which divides A's rows.
-
-    One half may be data in the driver's memory and the other a Dask graph, so it ships its own data, with `put`.
-    """
+    """[A, S·diag(weights)] in double precision. With `divide`, S has one more column, which divides A's rows."""
 
     cacheable = False
 
-    def __init__(
-        self, main: Source, side: Source, weights: np.ndarray, put: Callable[..., Any], divide: bool = False
-    ) -> None:
+    def __init__(self, main: Source, side: Source, weights: np.ndarray, divide: bool = False) -> None:
         m, n = main.shape
         dtype = np.result_type(main.dtype, side.dtype, weights.dtype, np.float64)
         nnz = None if main.nnz is None else main.nnz + m * len(weights)
         super().__init__(main.name, (m, n + len(weights)), dtype, main.sparse, nnz)
         self._main, self._side, self._halves = main, side, (main, side)
-        self._weights, self._put, self._divide = weights, put, divide
+        self._weights, self._divide = weights, divide
         self.graph_backed = main.graph_backed or side.graph_backed
         self.offset_rank = main.offset_rank
-        self.shipped_bytes = sum(half.nbytes for half in self._halves if half.shipped)
+
+    def parts(self) -> Sequence[Source]:
+        return self._halves
 
     @property
     def nbytes(self) -> int:
@@ -56,10 +53,7 @@ class SideBySide(Source):
         return partial(_reader, main, side, self._weights.astype(self.dtype), self._divide)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
-        main, side = (
-            [self._put(value, "rows") if half.shipped else value for value in half.inputs(start, stop)]
-            for half in self._halves
-        )
+        main, side = (half.inputs(start, stop) for half in self._halves)
         return [len(main), *main, *side]
 
     def graph(self) -> Mapping[Any, Any]:

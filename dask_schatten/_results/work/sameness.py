@@ -41,7 +41,9 @@ class Identity:
         # Whether the fingerprint says anything about the data, and whether it leaves no doubt.
         self.listed = not (source.graph_backed or in_archive or any(url.startswith("http") for url in urls))
         hashed = source.shipped and not np.ma.is_masked(getattr(source, "array", None))
-        self.certain = hashed or (bool(urls) and all(url.startswith(_VERSIONED) for url in urls))
+        self.certain = hashed or (
+            self.listed and bool(urls) and all(url.startswith(_VERSIONED) for url in urls)
+        )
 
     def differences(self, job: dict[str, Any]) -> str:
         """How a stored job differs, as far as can be seen without reading the input."""

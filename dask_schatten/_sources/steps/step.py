@@ -80,6 +80,10 @@ class Stepped(Source):
     def parts(self) -> Sequence[Source]:
         return (self.inner,)
 
+    def whereabouts(self, row: int, column: int) -> str | None:
+        first, last = self.step.inner_rows(row, row + 1)
+        return self.inner.whereabouts(first, column) if last == first + 1 else None
+
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
         return self.step.cuts(self.inner.cuts(budget, mapper), self, budget)
 
