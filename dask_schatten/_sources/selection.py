@@ -13,9 +13,9 @@ import numpy as np
 from dask.task_spec import Task
 
 from .._base.errors import EntryError, InputError
-from .base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source, check_room, is_instance
-from .formats.array_like import as_array
-from .labels import Coordinate, Labels, find, plain, positions
+from .base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source, check_room
+from .choices import Axis
+from .labels import Labels, positions
 from .recipe import Recipe
 from .request import Earlier, Opened
 from .steps.pick import Pick
@@ -169,77 +169,6 @@ def reopened(source: Source) -> Opened:
 
 
 def _mask(columns: Any, opened: Opened) -> np.ndarray:
-    """From anything that `open_matrix` takes as `columns`."""
-    n, labels = opened.width, opened.labels
-    if isinstance(columns, list) and columns and all(isinstance(part, range) for part in columns):
-        if (stop := max(part.stop for part in columns)) > n:  # before a range of billions is spelled out
-            raise InputError(f"there is no column {stop - 1}; give indices from 0 to {n - 1}")
-        columns = [index for part in columns for index in part]
-    chosen = as_array(_annotation(columns, opened) if isinstance(columns, str) else columns)
-    if np.ma.is_masked(chosen):
-        raise InputError("columns has masked values; fill them first")
-    chosen = np.asarray(chosen)
-    if chosen.dtype == object and chosen.size and all(isinstance(x, bool | np.bool_) for x in chosen.flat):
-        chosen = chosen.astype(bool)
-    if chosen.dtype == bool:
-        if labels is not None and (own := _labels_of_mask(columns)) is not None:
-            where = positions(labels, own, "the mask")
-            if where.min() < 0:
-                raise InputError(f"the mask lacks {labels.describe(int(where.argmin()))}; cover every column")
-            return chosen.reshape(-1)[where]
-        if chosen.shape not in ((n,), labels and labels.column_shape):
-            raise InputError(f"the mask has shape {chosen.shape}; give one value for each of the {n} columns")
-        return chosen.reshape(-1).copy()
-    if isinstance(columns, str):
-        raise InputError(f"{columns!r} does not hold only True and False; give the name of a mask")
-    if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iuUOT"):
-        raise InputError(
-            f"columns is {type(columns).__name__} of {chosen.dtype}; give a mask, indices or names"
-        )
-    if chosen.dtype.kind in "UOT":
-        chosen = _named(chosen, labels)
-    mask = np.zeros(n, bool)
-    if chosen.size:
-        if chosen.min() < -n or chosen.max() >= n:
-            worst = chosen.max() if chosen.max() >= n else chosen.min()
-            raise InputError(f"there is no column {worst}; give indices from 0 to {n - 1}")
-        mask[chosen] = True
-    if mask.sum() < chosen.size:
-        raise InputError("columns repeats an index; give each once, or a mask of True and False")
+    mask = np.zeros(opened.width, bool)
+    mask[Axis(opened.width, opened.labels, opened.annotation).chosen(columns)] = True
     return mask
-
-
-def _annotation(name: str, opened: Opened) -> Any:
-    if opened.annotation is not None:
-        return opened.annotation(name)
-    labels = opened.labels
-    if labels is None or name not in labels.coordinates or labels.row_dim in labels.coordinates[name].dims:
-        raise InputError(
-            f"the columns have no annotation {name!r}; give a mask, or a list of indices or names"
-        )
-    found = labels.coordinates[name]
-    values = np.asarray(found.array())
-    values = values.astype(bool) if found.attrs.get("dtype") == "bool" else values  # as xarray stores it
-    dims = [*found.dims, *(dim for dim in labels.column_dims if dim not in found.dims)]
-    values = values.reshape(values.shape + (1,) * (len(dims) - values.ndim))
-    return np.broadcast_to(values.transpose([dims.index(d) for d in labels.column_dims]), labels.column_shape)
-
-
-def _labels_of_mask(mask: Any) -> Labels | None:
-    """A mask with labels of its own is matched by them, as its order may differ."""
-    if is_instance(mask, "xarray", "DataArray"):
-        from .formats.xarray_object import coordinates_of
-
-        return Labels("", tuple(map(str, mask.dims)), mask.shape, coordinates_of(mask, ""))
-    if is_instance(mask, "pandas", "Series") and not is_instance(mask.index, "pandas", "RangeIndex"):
-        return Labels("", ("index",), mask.shape, {"index": Coordinate.of(("index",), mask.index)})
-    return None
-
-
-def _named(names: np.ndarray, labels: Labels | None) -> np.ndarray:
-    if labels is None or len(labels.column_dims) > 1 or labels.column_dims[0] not in labels.coordinates:
-        raise InputError("the columns have no names; give a mask or indices")
-    where = find(plain(names), np.asarray(labels.coordinates[labels.column_dims[0]].array()), "columns")
-    if (where < 0).any():
-        raise InputError(f"there is no column named {str(names[where.argmin()])!r:.60}; check the names")
-    return where
