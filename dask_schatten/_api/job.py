@@ -131,7 +131,8 @@ class Job:
             "sizes": self.sizes,
             "center": self.options.center,
             "scale": self.options.scale,
-            "input": (source.origin or source.fingerprint())
-            + (source.labels.digest() if source.labels else ""),
+            # A converted file's labels follow from its origin, and earlier releases kept none.
+            "input": source.origin
+            or source.fingerprint() + (source.labels.digest() if source.labels else ""),
         }
         return jsonable(request)  # type: ignore[no-any-return]

@@ -17,13 +17,17 @@ from .printing import json_option, note, show, wants_json
 @click.argument("target", metavar="OUT")
 @flags.conversion
 @click.option("--overwrite", is_flag=True, help="Replace OUT, if it is a matrix that dask-schatten wrote.")
+@flags.storage_options
 @json_option
-def convert(source: str, target: str, conversion: dict[str, Any], overwrite: bool) -> None:
+def convert(
+    source: str, target: str, conversion: dict[str, Any], overwrite: bool, storage_options: Any
+) -> None:
     """Convert the matrix in IN, which may be larger than memory, to a Zarr store at OUT.
 
     IN is Matrix Market, UCI bag-of-words, svmlight, CSV, TSV or .npy (plain or compressed), .npz,
     Parquet, or a Cell Ranger folder, whose cells become the rows. It may also be a matrix in Zarr or
-    .h5ad that is stored by columns. Both paths are local.
+    .h5ad that is stored by columns. IN is local, and OUT may be a URL. The names of rows and
+    columns are kept.
 
     A table's delimiter, header and label columns are detected. If it can be read in two ways, the
     command stops and names the option that settles it.
@@ -34,7 +38,8 @@ def convert(source: str, target: str, conversion: dict[str, Any], overwrite: boo
       dask-schatten convert genes_by_cells.csv cells.zarr --transpose
       dask-schatten convert atlas.zarr/layers/counts counts.zarr
     """
-    done = commands.convert(source, target, overwrite=overwrite, progress=sys.stderr.isatty(), **conversion)
+    writing = {"overwrite": overwrite, "storage_options": storage_options, "progress": sys.stderr.isatty()}
+    done = commands.convert(source, target, **writing, **conversion)
     for text in () if wants_json() else done.notes:
         note(text)
     layout = f"sparse with {done.nnz:,} entries" if done.sparse else "dense"

@@ -202,6 +202,7 @@ _CONVERSION = (
         type=click.Choice(["float32", "float64"]),
         help="Round the values to this precision. By default none is lost.",
     ),
+    click.option("--keep-missing", is_flag=True, help="Tables and Parquet: store missing values as NaN."),
 )
 store = _group("reading", Reading, *_READING)
 store_or_file = _group("reading", Reading, *_READING, *_CONVERSION)

@@ -21,7 +21,7 @@ __all__ = ["FORMATS", "convert", "recognises"]
 
 
 def convert(source: str | os.PathLike[str], target: str | os.PathLike[str], **options: Any) -> Converted:
-    """Write the matrix at ``source`` as a row-chunked Zarr store at ``target``, in bounded memory.
+    """Write the matrix at ``source`` as a row-chunked Zarr store at ``target``, a path or URL.
 
     The options are the fields of `Options`. Show the result's ``notes`` to the user: they say which
     rows, columns and files were left out.

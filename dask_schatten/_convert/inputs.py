@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +25,8 @@ class Options:
     encoding: str | None = None
     skip_rows: int | None = None
     skip_columns: int | None = None
+    keep_missing: bool = False
+    storage_options: Mapping[str, Any] | None = None  # For the target.
 
 
 @dataclass
@@ -31,6 +34,7 @@ class Input:
     path: Path
     options: Options
     opened: ExitStack  # What a reader puts here stays open until its last piece is stored.
+    scratch: Callable[[], Path]  # A temporary folder. It is made late, as it may lie inside the input.
     notes: list[str] = field(default_factory=list)  # What it left out or decided, for the user.
 
     def lines(self) -> Lines:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, TooLargeError
+from .._sources.labels import Labels
 
 MAX_SIDE = 2**31 - 1
 MAX_ENTRIES = 2**42
@@ -18,6 +19,8 @@ PIECE = 2**20  # Values that a reader holds at a time.
 
 Tile = tuple[int, int, np.ndarray]  # The top row, the left column, and a 2-D array.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and values.
+# Gives the labels of a matrix of this shape. A reader may know neither until its last row.
+LateLabels = Callable[[tuple[int, int]], Labels | None]
 
 
 @dataclass(kw_only=True)
@@ -25,6 +28,7 @@ class Matrix:
     flipped: bool = False  # The pieces are those of the transpose, as in a column-major file.
     narrow: Any = None  # A smaller dtype to store, if it turns out to hold every value exactly.
     folder: Path | None = None  # Where a Zarr source keeps this matrix.
+    labels: LateLabels = lambda shape: None  # Of the matrix, however its pieces lie.
 
 
 @dataclass

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import importlib
 import os
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._base.errors import InputError, MissingPathError, SchattenError, TooLargeError
+from .._sources.formats.matrix_store import turned
+from .._sources.labels import Labels
+from .._storage.location import Location
 from .._storage.placing import scratch_beside
 from .detect import detect
 from .files import reading
@@ -68,8 +73,16 @@ def _finished(blocks: Iterator[Any], narrow: Any, bar: Any) -> Iterator[Any]:
         bar.update(block.shape[0])
 
 
-def _store(matrix: Dense | Sparse, target: Path, options: Options, narrow: Any) -> Converted:
+def _store(matrix: Dense | Sparse, target: Location, file: Input, narrow: Any) -> Converted:
+    options, scratch = file.options, file.scratch()
     dtype, transpose = options.dtype, options.transpose != matrix.flipped
+
+    def labels(shape: tuple[int, int]) -> Labels | None:
+        if not options.transpose:
+            return matrix.labels(shape)
+        found = matrix.labels((shape[1], shape[0]))
+        return found and turned(found, shape[1])
+
     style: dict[str, Any] = {
         "unit_scale": True,
         "leave": False,
@@ -78,7 +91,6 @@ def _store(matrix: Dense | Sparse, target: Path, options: Options, narrow: Any) 
     }
     write: Callable[..., Converted]
     with (
-        scratch_beside(target) as scratch,
         tqdm(desc="read", unit=" values", **style) as read,
         tqdm(desc="written", unit=" rows", **style) as written,
     ):
@@ -87,28 +99,30 @@ def _store(matrix: Dense | Sparse, target: Path, options: Options, narrow: Any) 
             write, blocks = write_csr, sorted_blocks(matrix, transpose, scratch, dtype)
         else:
             write, blocks = write_dense, row_blocks(matrix, transpose, scratch)
-        return write(target, _finished(blocks, narrow, written), overwrite=options.overwrite)
+        blocks = _finished(blocks, narrow, written)
+        return write(target.path, blocks, labels, overwrite=options.overwrite, storage_options=target.options)
 
 
 def run(source: str | os.PathLike[str], target: str | os.PathLike[str], options: Options) -> Converted:
-    path, store = local_path(source), local_path(target)
+    path, store = local_path(source), target_location(target, options.storage_options)
     outer, inner = split_inner(path)
     format = options.format or detect(outer, options.encoding)
     options = _checked(options, format)
     if inner and not TABLE[format].container:
         raise MissingPathError(f"{path} does not exist; check the path")
-    check_target(target_location(target, None), options.overwrite)
+    check_target(store, options.overwrite)
     read = importlib.import_module(f".formats.{TABLE[format].module}", __package__).read
 
     def attempt(narrow: bool) -> Converted:
         with ExitStack() as opened:
-            file = Input(path, options, opened)
+            beside = Path(store.path) if store.local else Path(tempfile.gettempdir(), "dask-schatten")
+            file = Input(path, options, opened, cache(lambda: opened.enter_context(scratch_beside(beside))))
             matrix = read(file)
             # Any other input inside the target is a foreign file there, and was refused as one.
-            if matrix.folder:
+            if matrix.folder and store.local:
                 with reading(path):
-                    check_apart(matrix.folder, store)
-            done = _store(matrix, store, options, matrix.narrow if narrow else None)
+                    check_apart(matrix.folder, beside)
+            done = _store(matrix, store, file, matrix.narrow if narrow else None)
         return replace(done, format=format, notes=tuple(file.notes))
 
     try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,13 +18,11 @@ from .._sources.saved.labels import write_labels
 from .._storage import files
 from .._storage.location import Location
 from .._storage.ownership import MARK
+from .pieces import LateLabels
 from .staging import staged, target_location
 
 CHUNK_BYTES = 2**24
 CHUNK_ENTRIES = 2**20
-
-# Gives the labels of a matrix of this shape. A reader may know neither until its last row.
-LateLabels = Callable[[tuple[int, int]], Labels | None]
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def test_summary_json_and_overwrite(bench):
     arguments = [str(bench.file("a.csv", "a;b\n1,5;2\n")), str(bench.folder / "a.zarr")]
     result = CliRunner().invoke(convert, arguments)
     assert result.stdout == f"Wrote {arguments[1]}: 1 x 2, float64, dense\n"
-    assert "left out the title or header" in result.stderr
+    assert "took the column names from line 1" in result.stderr
     assert isinstance(CliRunner().invoke(convert, arguments).exception, OutputExistsError)
 
     given = ["--json", "--overwrite", "--transpose", "--dtype", "float32", "--skip-rows", "1"]
@@ -30,14 +30,14 @@ def test_summary_json_and_overwrite(bench):
         "sparse": False,
         "nnz": 2,
         "format": "csv",
-        "notes": [],
+        "notes": ["took the column names from line 1"],
     }
     assert zarr.open_array(arguments[1])[:].tolist() == [[1.5], [2]]
 
 
 def test_file_options_keep_the_order_of_stored_fingerprints():
     command = click.command()(flags.conversion(lambda conversion: click.echo(" ".join(conversion))))
-    listed = "format transpose delimiter decimal encoding skip_rows skip_columns dtype\n"
+    listed = "format transpose delimiter decimal encoding skip_rows skip_columns dtype keep_missing\n"
     assert CliRunner().invoke(command, ["--dtype", "float32"]).output == listed
 
 

@@ -48,8 +48,8 @@ def test_encodings(bench, encoding):
 def test_notes_say_what_was_left_out(bench):
     bench.read(bench.file("a.csv", "Title\nname,a,b,kind\nx,1,2,u\ny,3,4,v\n"))
     assert bench.done.notes == (
-        "left out the title or header, down to line 2",
-        "left out label columns 1 ('name'), 4 ('kind')",
+        "left out the title or header, down to line 2, but for the column names in line 2",
+        "took the row labels from columns 1 ('name'), 4 ('kind')",
     )
 
 

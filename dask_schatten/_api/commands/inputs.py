@@ -24,6 +24,7 @@ class Reading:
         from ..._sources.recipe import Recipe
 
         self.recipe = Recipe(**{field.name: flags.pop(field.name) for field in fields(Recipe)})
+        self.keep_missing = flags.pop("keep_missing", False)  # no reason in itself to convert
         self.storage_options, self._conversion = storage_options, flags
 
     def converts(self, path: str) -> bool:
@@ -60,6 +61,7 @@ class Reading:
             folder = os.path.dirname(folder)
         with tempfile.TemporaryDirectory(prefix="dask-schatten-input-", dir=folder) as temporary:
             copy = os.path.join(temporary, "A.zarr")
-            for text in convert(path, copy, progress=sys.stderr.isatty(), **self._conversion).notes:
+            options = self._conversion | ({"keep_missing": True} if self.keep_missing else {})
+            for text in convert(path, copy, progress=sys.stderr.isatty(), **options).notes:
                 note(text)
-            yield Converted(copy, path, listing_digest(Location.of(path)) + json.dumps(self._conversion))
+            yield Converted(copy, path, listing_digest(Location.of(path)) + json.dumps(options))

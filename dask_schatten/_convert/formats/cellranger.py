@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..._base.errors import InputError
-from ..files import listed, reading
+from ..._sources.labels import Coordinate, Labels
+from ..files import listed, quoted, reading
 from ..inputs import Input
+from ..names import RowNames
 from ..paths import cellranger_files
 from ..pieces import Dense, Sparse
 from . import mtx
+
+_GENES = "Gene Expression"
 
 
 def _only(folder: Path, *stems: str) -> Path:
@@ -27,13 +35,34 @@ def _only(folder: Path, *stems: str) -> Path:
     return files[0]
 
 
-def _check_count(names: Input, expected: int) -> None:
-    count = sum(bool(line.strip()) for _, block in names.lines().blocks() for line in block)
+def _records(names: Input, expected: int) -> Iterator[list[str]]:
+    """The lines that are not blank, in batches."""
+    count = 0
+    for _, block in names.lines().blocks():
+        lines = [line.strip() for line in block if line.strip()]
+        count += len(lines)
+        yield lines
     if count != expected:
         raise InputError(
             f"{names.path} lists {count:,} names where the matrix has {expected:,}; "
             "use the files of one run, or give the .mtx file itself"
         )
+
+
+def _features(file: Input, count: int) -> dict[str, Coordinate]:
+    """Each line has an id, then perhaps a symbol, then perhaps a type."""
+    rows = [line.split("\t") for lines in _records(file, count) for line in lines]
+    columns, width = {"var": np.array([row[:2][-1] for row in rows], object)}, min(map(len, rows))
+    if width > 1:
+        columns["gene_ids"] = np.array([row[0] for row in rows], object)
+    if width > 2:
+        columns["gene_expression"] = np.array([row[2] == _GENES for row in rows])
+        if others := Counter(row[2] for row in rows if row[2] != _GENES):
+            kinds = listed([f"{number:,} {quoted(kind)}" for kind, number in others.items()], str)
+            remedy = "; to keep only the genes, choose the columns 'gene_expression'"
+            some = others.total() < count
+            file.notes.append(f"the features are not all gene expression ({kinds}){remedy * some}")
+    return {name: Coordinate(("var",), values) for name, values in columns.items()}
 
 
 def read(folder: Input) -> Dense | Sparse:
@@ -45,9 +74,12 @@ def read(folder: Input) -> Dense | Sparse:
     assert matrix.shape is not None
     features, cells = matrix.shape[::-1] if matrix.flipped else matrix.shape
     names = _only(path, "features.tsv", "genes.tsv"), _only(path, "barcodes.tsv")
-    _check_count(replace(folder, path=names[0]), features)
-    _check_count(replace(folder, path=names[1]), cells)
-    folder.notes.append(f"read as {cells:,} cells × {features:,} features")
     others = {file.name for file in path.iterdir() if file not in (values, *names)} - {".DS_Store"}
+    barcodes = RowNames(folder)
+    coordinates = _features(replace(folder, path=names[0]), features)
+    for lines in _records(replace(folder, path=names[1]), cells):
+        barcodes.append([line.partition("\t")[0] for line in lines])
+    labels = Labels("obs", ("var",), (features,), {"obs": Coordinate(("obs",), barcodes), **coordinates})
+    folder.notes.append(f"read as {cells:,} cells × {features:,} features")
     folder.left_out("files", sorted(others))
-    return replace(matrix, flipped=not matrix.flipped)
+    return replace(matrix, flipped=not matrix.flipped, labels=lambda shape: labels)

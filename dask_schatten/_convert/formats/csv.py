@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 
 import numpy as np
@@ -11,19 +13,23 @@ import numpy as np
 from ..._base.errors import InputError
 from ..files import Lines, quoted
 from ..inputs import Input, Options
+from ..names import RowNames, table_labels
 from ..pieces import Dense, Tile
 from ..table.cells import Numbers
 from ..table.layout import Layout, find_layout
-from ..table.records import Omitted, Record, find_delimiter, named_delimiter, split
+from ..table.records import Omitted, Record, find_delimiter, named_delimiter, split, trimmed, usual_width
 
 BATCH_CELLS = 2**18
 SAMPLE_ROWS = 200
+HEADER_LINES = 3  # Among the last that are skipped, one may name the columns.
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe|gesamt|mean|average", re.IGNORECASE)
 
 
-def _records(source: Lines, options: Options, omitted: Omitted) -> tuple[str, Iterator[Record]]:
+def _records(source: Lines, options: Options, omitted: Omitted) -> tuple[str, list[Record], Iterator[Record]]:
+    """The delimiter, the last few records that --skip-rows covers, and the others. None is trimmed."""
     skipped = options.skip_rows or 0
-    lines = islice(chain.from_iterable(block for _, block in source.blocks()), skipped, None)
+    lines = chain.from_iterable(block for _, block in source.blocks())
+    last = deque(enumerate(islice(lines, skipped), 1), HEADER_LINES)
     sample: list[str] = []
     size = 0
     for line in lines:
@@ -35,7 +41,17 @@ def _records(source: Lines, options: Options, omitted: Omitted) -> tuple[str, It
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', sample[0], re.IGNORECASE)):  # Excel's.
         delimiter, sample, skipped = delimiter or declared[1], sample[1:], skipped + 1
     delimiter = find_delimiter(source, sample) if delimiter is None else named_delimiter(delimiter)
-    return delimiter, split(source, chain(sample, lines), skipped + 1, delimiter, omitted)
+    above: list[Record] = []
+    for number, line in last:
+        with suppress(InputError):  # It may be anything.
+            above += split(source, [line], number, delimiter, Omitted())
+    return delimiter, above, split(source, chain(sample, lines), skipped + 1, delimiter, omitted)
+
+
+def _filled_width(sample: list[Record]) -> int:
+    """How far the rows of the usual length have cells. Up to there, empty ones are missing values."""
+    usual = usual_width([cells for _, cells in sample])
+    return max((len(trimmed(cells)) for _, cells in sample if len(cells) == usual), default=0)
 
 
 def _batch(records: Iterator[Record], least_rows: int, most_rows: int) -> list[Record]:
@@ -58,11 +74,14 @@ def _parse(source: Lines, batch: list[Record], layout: Layout, numbers: Numbers)
             raise source.error(
                 number,
                 f"the row has {len(row)} values where most have {layout.width}; complete or remove it "
-                "(if it is above the table, pass --skip-rows)",
+                "(if it is above the table, pass --skip-rows; if it ends in empty cells, --keep-missing)",
             )
         for column in layout.empty:
             if column < len(row) and row[column].strip():
-                raise source.error(number, f"column {column + 1} is empty above; fill it in or remove it")
+                raise source.error(
+                    number,
+                    f"column {column + 1} is empty above; fill it in, remove it, or name it and pass --keep-missing",
+                )
         cells += row[left:right] if right - left == len(columns) else [row[column] for column in columns]
 
     def error(at: int, problem: str) -> InputError:
@@ -75,23 +94,33 @@ def _parse(source: Lines, batch: list[Record], layout: Layout, numbers: Numbers)
 
 def read(file: Input) -> Dense:
     source, options, omitted = file.lines(), file.options, Omitted()
-    delimiter, records = _records(source, options, omitted)
+    delimiter, above, records = _records(source, options, omitted)
     sample = _batch(records, 5, SAMPLE_ROWS)
     if not sample:
         raise InputError(f"{file.path} has no rows; check the file and --skip-rows")
-    layout = find_layout(source, sample, delimiter, options)
-    numbers = Numbers(options.decimal, delimiter, may_round=options.dtype is not None)
+    whole, least = above + sample, _filled_width(sample) if options.keep_missing else 0
+    records = ((number, trimmed(cells, least)) for number, cells in chain(sample, records))
+    sample = list(islice(records, len(sample)))
+    layout = find_layout(source, sample, whole, delimiter, options)
+    numbers = Numbers(options.decimal, delimiter, options.dtype is not None, options.keep_missing)
+    row_names = [(title, RowNames(file)) for _, title in layout.labels]
 
     def tiles(body: Iterator[Record]) -> Iterator[Tile]:
-        top = 0
+        top, garbled = 0, "\ufffd" in "".join(layout.names or ())
         while batch := _batch(body, 1, BATCH_CELLS):
             yield top, 0, _parse(source, batch, layout, numbers)
             top += len(batch)
+            for (column, _), (_, found) in zip(layout.labels, row_names, strict=True):
+                found.append(names := [row[column].strip() if column < len(row) else "" for _, row in batch])
+                garbled = garbled or "\ufffd" in "".join(names)
             number, last = batch[-1]
         if layout.columns[0] > 0 and _TOTAL.fullmatch(last[0].strip()):
             raise source.error(
                 number, f"{quoted(last[0])} looks like a summary row; remove it, or rename it if data"
             )
         file.notes += layout.notes + omitted.notes(layout.width)
+        if garbled:
+            file.notes.append("some names have bytes that do not decode; pass --encoding, such as cp1252")
 
-    return Dense(tiles(chain(sample[layout.start :], records)), True)
+    pieces = tiles(chain(sample[layout.start :], records))
+    return Dense(pieces, True, labels=lambda shape: table_labels(shape[1], row_names, layout.names))

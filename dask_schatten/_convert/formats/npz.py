@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..._base.errors import InputError
 from ..compressed_rows import check_vectors, compressed_matrix, in_range, inconsistent, own_type
 from ..files import checked, listed, quoted, reading, zip_members
 from ..inputs import Input
+from ..names import RowNames, table_labels
 from ..paths import split_inner
 from ..pieces import PIECE, Dense, Entries, Sparse, check_shape
 from .npy import NpyStream, dense_matrix
+
+_ROW_NAMES = ("row_names", "rownames", "rows", "obs_names", "index")
+_COLUMN_NAMES = ("column_names", "col_names", "colnames", "columns", "var_names", "feature_names")
 
 
 def _coordinates(
@@ -65,12 +71,32 @@ def read(file: Input) -> Dense | Sparse:
             stream = file.opened.enter_context(archive.open(info))
         return NpyStream(path / name, checked(path, stream), info.file_size)
 
+    matrix: Dense | Sparse
+    others = [name for name in names if name not in _ROW_NAMES + _COLUMN_NAMES] or names
     if not inner and {"format", "shape", "data"} <= set(names):
         matrix = _sparse(path, member)
-        file.left_out("arrays", sorted(unread))
-        return matrix
-    if not inner and {"indices", "indptr"} <= set(names):
+    elif not inner and {"indices", "indptr"} <= set(names):
         raise InputError(f"{path} does not say if it is CSR or CSC; write it with scipy.sparse.save_npz")
-    if inner or len(names) == 1:
-        return dense_matrix(member(inner.removesuffix(".npy") or names[0]))
-    raise InputError(f"{path} holds the arrays {listed(names) or '(none)'}; name one as {path}/NAME")
+    elif inner or len(others) == 1:
+        matrix = dense_matrix(member(inner.removesuffix(".npy") or others[0]))
+    else:
+        raise InputError(f"{path} holds the arrays {listed(names) or '(none)'}; name one as {path}/NAME")
+
+    def text(known: tuple[str, ...], count: int) -> RowNames | None:
+        for name in (name for name in known if name in unread):
+            with suppress(InputError):  # It may be pickled.
+                array, found = member(name), RowNames(file)
+                if array.shape == (count,) and array.dtype.kind in "SU" and array.dtype.itemsize:
+                    step = max(1, PIECE // array.dtype.itemsize)
+                    for start in range(0, count, step):
+                        found.append(array.take(min(step, count - start)))
+                    return found
+            unread.add(name)
+        return None
+
+    assert matrix.shape is not None
+    m, n = matrix.shape[::-1] if matrix.flipped else matrix.shape
+    rows, columns = text(_ROW_NAMES, m), text(_COLUMN_NAMES, n)
+    labels = table_labels(n, [("", rows)] if rows else [], columns[:] if columns else None)
+    file.left_out("arrays", sorted(unread & {*_ROW_NAMES, *_COLUMN_NAMES} if inner else unread))
+    return replace(matrix, labels=lambda shape: labels)

@@ -7,15 +7,20 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from ..._base.errors import InputError, SchattenError, TooLargeError
+from ..._sources.formats.anndata import inside_anndata
+from ..._sources.formats.matrix_store import stored_labels
 from ..._sources.formats.packing import Packing
+from ..._sources.formats.store import _source
 from ..._sources.formats.stored import ChunkedVector
 from ..._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
+from ..._sources.labels import Labels
 from ..._storage.location import Location
 from ..._storage.nodes import strictly
 from ..._storage.ownership import MARK
@@ -139,6 +144,18 @@ def _sparse(path: Path, group: Node, ours: bool, stack: ExitStack) -> Sparse:
     return compressed_matrix(path, tuple(shape), sparse_layout(group.attrs) == "csc", *vectors)
 
 
+def _labels(node: Node, notes: list[str]) -> Labels | None:
+    """Those of a matrix store, or of the AnnData that holds this matrix."""
+    if (labels := stored_labels(node)) is not None:
+        return labels
+    try:
+        opened = inside_anndata(node, partial(_source, strict=False))
+        return opened.labels.settled() if opened and opened.labels else None
+    except InputError as error:  # They do not spoil the matrix.
+        notes.append(f"left out the names of the rows and columns: {error}")
+        return None
+
+
 def read(file: Input) -> Dense | Sparse:
     path = file.path
     with reading(path):
@@ -147,5 +164,6 @@ def read(file: Input) -> Dense | Sparse:
         ours = not node.hdf5 and _is_ours(node.location)
         ours = ours or (folder is not None and _is_ours(Location(str(folder))))  # It may be a link.
         matrix = _dense(path, node, ours) if node.is_array else _sparse(path, node, ours, file.opened)
-    matrix.folder = folder
+        labels = _labels(node, file.notes)
+    matrix.folder, matrix.labels = folder, lambda shape: labels
     return matrix

@@ -67,14 +67,17 @@ def is_dressed_number(cell: str) -> bool:
 class Numbers:
     """Turns cells into float64. The first cell that can be read only one way settles the decimal mark."""
 
-    def __init__(self, decimal: str | None, delimiter: str, may_round: bool) -> None:
+    def __init__(self, decimal: str | None, delimiter: str, may_round: bool, keep_missing: bool) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {decimal!r}; give '.' or ','")
         self.mark = decimal
         self._stated, self._delimiter, self._may_round = decimal is not None, delimiter, may_round
+        self._keep_missing = keep_missing
 
     def parse(self, cells: list[str], error: Callable[[int, str], InputError]) -> np.ndarray:
         """``error(i, problem)`` makes the error about ``cells[i]``."""
+        if self._keep_missing:  # The usual spellings need not leave the fast path.
+            cells = ["nan" if cell in ("", "NA") else cell for cell in cells]
         text = "\n".join(cells)
         if self.mark is None and ("." in text or "," in text):
             self.mark = self._settle(cells, error)
@@ -112,7 +115,8 @@ class Numbers:
             values = np.array(text.replace(",", ".").split("\n") if self.mark == "," else cells, np.float64)
         except ValueError:
             return None
-        return values if len(values) == len(cells) and np.isfinite(values).all() else None
+        wrong = np.isinf(values) if self._keep_missing else ~np.isfinite(values)
+        return values if len(values) == len(cells) and not wrong.any() else None
 
     def _one(self, at: int, cell: str, error: Callable[[int, str], InputError]) -> float:
         mark, cell = self.mark or ".", _trimmed(cell)
@@ -123,7 +127,13 @@ class Numbers:
                 return value
             raise error(at, "is too large for float64; rescale it")
         if is_missing(cell):
-            raise error(at, "is a missing or non-finite value; fill it in, or remove the row")
+            if "inf" in cell.lower():
+                raise error(at, "is a non-finite value; correct it, or remove the row")
+            if self._keep_missing:
+                return math.nan
+            raise error(
+                at, "is a missing value; fill it in, remove the row, or pass --keep-missing to store NaN"
+            )
         if is_number(cell):
             raise error(
                 at, f"does not have the decimal mark {mark!r}; use one mark throughout (see --decimal)"

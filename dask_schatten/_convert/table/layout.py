@@ -13,10 +13,10 @@ from ..._base.errors import InputError
 from ..files import Lines, listed, quoted
 from ..inputs import Options
 from .cells import is_dressed_number, is_missing, is_number, is_word, only_numbers
-from .records import BLANKS, Record, usual_width
+from .records import BLANKS, Record, trimmed, usual_width
 
-_ID_NAME = re.compile(r"(?i:#|id|index|idx|no\.?|nr\.?|row|.*[_ .]id)|.*[a-z]I[dD]")
-_LABEL_NAME = re.compile(rf"(?i:|name|label|sample|gene|cell|country|date|time)|{_ID_NAME.pattern}")
+ID_NAME = re.compile(r"(?i:#|id|index|idx|no\.?|nr\.?|row|.*[_ .]id)|.*[a-z]I[dD]")
+_LABEL_NAME = re.compile(rf"(?i:|name|label|sample|gene|cell|country|date|time)|{ID_NAME.pattern}")
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Layout:
     width: int
     columns: list[int]  # Those of the matrix.
     empty: list[int]  # Those left out because they are empty, which they have to stay.
+    labels: list[tuple[int, str]]  # Those that label the rows, with their titles.
+    names: list[str] | None  # Of the matrix's columns.
     notes: list[str]
 
 
@@ -39,9 +41,22 @@ def _steps(cells: list[str]) -> set[int] | None:
     return {int(after) - int(before) for before, after in pairwise(cells)}
 
 
-def _find_header(rows: list[list[str]], numeric: list[int], width: int) -> tuple[int, list[str]]:
+def _first_of_numbers(rows: list[list[str]], numeric: list[int], gaps: bool) -> int:
+    """Rows with missing values count if there may be ``gaps``, or if no row is without them."""
+    for at, row in enumerate(rows):
+        cells = [_cell(row, column) for column in numeric]
+        if (
+            (any(map(is_number, cells)) and not any(map(is_word, cells)))
+            if gaps
+            else all(map(is_number, cells))
+        ):
+            return at
+    return 0 if gaps else _first_of_numbers(rows, numeric, True)
+
+
+def _find_header(rows: list[list[str]], numeric: list[int], width: int, gaps: bool) -> tuple[int, list[str]]:
     """Where the numbers start, and the header above them, if any."""
-    full = next((at for at, row in enumerate(rows) if all(is_number(_cell(row, c)) for c in numeric)), 0)
+    full = _first_of_numbers(rows, numeric, gaps)
     headers: list[int] = []
     for at in range(full):
         # A header may lack the cell above the row names, which moves its names one to the left.
@@ -85,10 +100,10 @@ def _could_be_names(rows: list[list[str]], numeric: list[int]) -> bool:
 
 
 def _top(
-    source: Lines, records: list[Record], numeric: list[int], width: int, delimiter: str
+    source: Lines, records: list[Record], numeric: list[int], width: int, delimiter: str, gaps: bool
 ) -> tuple[int, list[str]]:
     rows = [cells for _, cells in records]
-    start, header = _find_header(rows, numeric, width)
+    start, header = _find_header(rows, numeric, width, gaps)
     for number, cells in records[:start]:
         if only_numbers(line := " ".join(cells)):
             raise source.error(
@@ -108,18 +123,19 @@ def _top(
         raise source.error(
             number,
             f"{len(cells)} names stand above rows of {width} values; check --delimiter and for empty "
-            f"columns, or pass --skip-rows {number} to ignore the line",
+            f"columns (see --keep-missing), or pass --skip-rows {number} to ignore the line",
         )
     if header:
         return start, header if len(header) <= width else []
     (number, first), below = records[start], rows[start + 1 :]
-    if below and len(first) == width and not first[0].strip() and all(cells[0].strip() for cells in below):
+    corner = below and len(first) == width and not first[0].strip() and all(row[0].strip() for row in below)
+    if corner:
         # pandas and R leave the corner empty; but the first value may just be missing.
         labels = [cells[0].strip() for cells in below]
         counted = _steps([cell.strip() for cell in first[1:]]) == {1} and _steps(labels) is not None
         if 0 not in numeric or (counted and first[1].strip() == "0"):
             return start + 1, first
-    if _could_be_names(rows[start:], numeric):
+    if (corner and gaps) or _could_be_names(rows[start:], numeric):
         raise source.error(
             number,
             f"{listed(first[:4])} may be column names or data; pass --skip-rows {number} if they are names, "
@@ -139,7 +155,7 @@ def _first_is_label(source: Lines, body: list[Record], header: list[str], width:
         if not any(map(is_number, cells)) or (_steps(cells) == {1} and cells[0] in ("0", "1")):
             return True
         reason = "has no name in the header"
-    elif _ID_NAME.fullmatch(header[0].strip()) and _steps(cells) is not None:
+    elif ID_NAME.fullmatch(header[0].strip()) and _steps(cells) is not None:
         reason = f"is named {quoted(header[0])}"
     else:
         return False
@@ -149,9 +165,26 @@ def _first_is_label(source: Lines, body: list[Record], header: list[str], width:
     )
 
 
-def find_layout(source: Lines, records: list[Record], delimiter: str, options: Options) -> Layout:
-    """``records`` are the table's first, without the empty ones and those that --skip-rows covers."""
-    rows = [cells for _, cells in records]
+def _titles(whole: list[Record], first: int, columns: list[int], width: int) -> tuple[int, list[str]]:
+    """Of the lines above line ``first``, the earliest that best tells the columns apart: not their units."""
+    usual = usual_width([cells for number, cells in whole if number >= first])
+    above = [(number, cells) for number, cells in whole if number < first]
+    lines = [(number, cells) for number, cells in above if len(trimmed(cells, width)) == width]
+    if 0 not in columns:  # R puts nothing above the row names.
+        short = [(number, cells) for number, cells in above if len(trimmed(cells)) == width - 1]
+        lines = [line for line in lines if line not in short or len(line[1]) >= usual]
+        lines += [(number, ["", *cells]) for number, cells in short if len(cells) < usual]
+    return max([(0, []), *lines], key=lambda line: len({_cell(line[1], c) for c in columns} - {""}))
+
+
+def find_layout(
+    source: Lines, records: list[Record], whole: list[Record], delimiter: str, options: Options
+) -> Layout:
+    """``records`` are the table's first, without the empty ones and those that --skip-rows covers.
+
+    ``whole`` are the same with the empty cells at their ends, after the last few that it does cover.
+    """
+    rows, gaps = [cells for _, cells in records], options.keep_missing
     width, skipped = usual_width(rows), options.skip_columns or 0
     # Judge the columns by the later rows, which are clear of any title.
     later = [cells for cells in rows if len(cells) == width]
@@ -163,19 +196,21 @@ def find_layout(source: Lines, records: list[Record], delimiter: str, options: O
             "check --delimiter, --encoding, --skip-rows and --skip-columns"
         )
     start, header = (
-        (0, []) if options.skip_rows is not None else _top(source, records, numeric, width, delimiter)
+        (0, []) if options.skip_rows is not None else _top(source, records, numeric, width, delimiter, gaps)
     )
     body = records[start:]
     if options.skip_columns is None and _first_is_label(source, body, header, width):
         skipped = 1
 
-    columns, empty, labels, known = [], [], list(range(skipped)), set(numeric)
+    empty: list[int] = []
+    columns, labels, known = [], list(range(skipped)), set(numeric)
     for column in range(skipped, width):
         cells = [] if column in known else [_cell(row, column) for _, row in body]
         if column in known or any(map(is_number, cells)):
             columns.append(column)
         elif not any(cells):
-            empty.append(column)
+            unnamed = header and not _cell(header, column - width + len(header))
+            (columns if gaps and not unnamed else empty).append(column)
         elif all(is_missing(cell) or is_dressed_number(cell) for cell in cells):
             columns.append(column)  # To be refused with its line, not dropped as if it were labels.
         else:
@@ -183,10 +218,20 @@ def find_layout(source: Lines, records: list[Record], delimiter: str, options: O
     if not columns:
         raise InputError(f"{source.path} has only row names; pass --skip-columns 0 if they are the data")
 
-    names = [""] * (width - len(header)) + header
-    notes = [f"left out the title or header, down to line {records[start - 1][0]}"] if start else []
-    for kind, group in (("label", labels), ("empty", empty)):
+    line, titles = _titles(whole, body[0][0], columns, width)
+    names = [_cell(titles, column) for column in columns]
+    # A line that was not seen to be a header has to name every column, and each differently.
+    if not header and (start or len(set(names) - {""}) < len(names)):
+        line, titles = 0, []
+    notes = []
+    if start > bool(line):
+        but = f", but for the column names in line {line}" * bool(line)
+        notes.append(f"left out the title or header, down to line {records[start - 1][0]}{but}")
+    elif line:
+        notes.append(f"took the column names from line {line}")
+    for what, group in (("took the row labels from", labels), ("left out empty", empty)):
         if group:
-            shown = [f"{c + 1} ({quoted(names[c])})" if names[c].strip() else str(c + 1) for c in group]
-            notes.append(f"left out {kind} column{'s' * (len(group) > 1)} {listed(shown, str)}")
-    return Layout(start, width, columns, empty, notes)
+            shown = [f"{c + 1} ({quoted(titles[c])})" if _cell(titles, c) else str(c + 1) for c in group]
+            notes.append(f"{what} column{'s' * (len(group) > 1)} {listed(shown, str)}")
+    titled = [(column, _cell(titles, column)) for column in labels]
+    return Layout(start, width, columns, empty, titled, names if line else None, notes)

@@ -15,7 +15,7 @@ from .cells import is_number
 BLANKS = " "  # As a delimiter: any run of spaces and tabs.
 _NAMES = {"tab": "\t", "\\t": "\t", "space": BLANKS}
 
-Record = tuple[int, list[str]]  # A line number, and the cells up to the last one that is not empty.
+Record = tuple[int, list[str]]  # A line number, and its cells.
 
 
 def named_delimiter(text: str) -> str:
@@ -47,6 +47,14 @@ class Omitted:
         return notes + [f"left out the empty columns after column {width}"] * (self.width > width)
 
 
+def trimmed(cells: list[str], least: int = 0) -> list[str]:
+    """Without the empty cells at the end, but for those among the first ``least``."""
+    width = len(cells)
+    while width > least and not cells[width - 1].strip():
+        width -= 1
+    return cells if width == len(cells) else cells[:width]
+
+
 def split(
     source: Lines, lines: Iterable[str], first: int, delimiter: str, omitted: Omitted
 ) -> Iterator[Record]:
@@ -70,11 +78,8 @@ def split(
     number = first
     try:
         for cells in reader:
-            width = len(cells)
-            while cells and not cells[-1].strip():
-                cells.pop()
-            if cells:
-                omitted.width = max(omitted.width, width)
+            if any(map(str.strip, cells)):
+                omitted.width = max(omitted.width, len(cells))
                 yield number, cells
             elif _is_comment(latest, delimiter):
                 omitted.comments.add(number)
@@ -97,7 +102,7 @@ def _digits_read(source: Lines, sample: list[str], delimiter: str) -> int:
     rows: list[list[str]] = []
     with suppress(InputError):  # The wrong delimiter, or a sample that ends inside quotes.
         for _, cells in split(source, sample, 1, delimiter, Omitted()):
-            rows.append(cells[:50])
+            rows.append(trimmed(cells)[:50])
     if usual_width(rows) < 2:
         return 0
     return sum(sum(map(str.isdigit, cell)) for cells in rows[-20:] for cell in cells if is_number(cell))

@@ -83,7 +83,7 @@ class Identity:
             return "other columns were used"
         before = stored._labels
         if before is None or labels is None:
-            same = before is labels
+            same = before is labels or self.source.origin is not None  # earlier releases converted no names
         else:
             same = _outline(before) == _outline(labels) and all(
                 self._same_values(coordinate, labels.coordinates[name])

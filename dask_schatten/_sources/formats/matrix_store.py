@@ -43,5 +43,11 @@ def with_stored_labels(opened: Opened, node: Node) -> Opened:
 def turned(labels: Labels, rows: int) -> Labels:
     """Those of the transpose of a matrix with so many rows. The points of a grid lose their labels."""
     old, dims = labels.row_dim, labels.column_dims
-    kept = {name: c for name, c in labels.coordinates.items() if len(dims) == 1 or c.dims == (old,)}
-    return Labels("_".join(dims), (old,), (rows,), kept)
+    # A table's dimensions are named for where they lie.
+    names = {"row": "column", "column": "row"} if (old, *dims) == ("row", "column") else {}
+    kept = {
+        names.get(name, name): replace(c, dims=tuple(names.get(dim, dim) for dim in c.dims))
+        for name, c in labels.coordinates.items()
+        if len(dims) == 1 or c.dims == (old,)
+    }
+    return Labels(old if names else "_".join(dims), dims if names else (old,), (rows,), kept)
