@@ -57,7 +57,7 @@ def approximate(
         return
     # Mistakes are reported before a file is converted or a cluster is started.
     outputs.check_usable(source, options)
-    with reading.as_store(source, options["out"], note) as store:
+    with reading.as_store(source, options["out"], note, cluster) as store:
         A = reading.open(store)
         Options(**problem).pose(A)
         with cluster.client() as client:

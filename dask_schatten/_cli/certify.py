@@ -57,7 +57,8 @@ def certify(
     fraction("confidence", options["confidence"])
     options["storage_options"] = reading.storage_options
     given = Factors.of(factors[0] if len(factors) == 1 else factors, reading.storage_options)
-    with reading.as_store(source, None if cluster.scheduler is None else factors[0], note) as store:
+    beside = None if cluster.scheduler is None else factors[0]
+    with reading.as_store(source, beside, note, cluster, given.result) as store:
         A = reading.open(store, like=given.result)
         with cluster.client() as client:
             found = ds.certify(A, given.result or given.parts, client=client, **options)

@@ -94,3 +94,32 @@ def recognises(path: str | os.PathLike[str]) -> bool:
         # A damaged data.csv.gz is still ours: converting it gives the useful message.
         named = (_BY_SUFFIX.get(suffix.lower()) for suffix in outer.suffixes)
         return outer.is_file() and any(name and not TABLE[name].direct for name in named)
+
+
+def reads_in_place(path: str, layer: str | None) -> bool:
+    """Whether a path that `recognises` is the same matrix without being converted. A `layer` asks for that."""
+    from .._sources.formats.files import file_format
+    from .._sources.formats.npy import read_header
+    from .._sources.formats.parquet_parts import parts_of
+    from .._storage.location import Location
+
+    location = Location.of(path)
+    file = Path(location.path)
+    try:
+        format = detect(file) if file.is_dir() else file_format(location)
+        if format == "npy":  # conversion refuses to round extended precision
+            return read_header(location)[2].char not in "gG"
+        if format != "parquet" or layer is not None:
+            return format in ("parquet", "bed")
+        from .._sources.formats.parquet import numeric_columns, read_footer
+
+        parts = parquet_parts(file)[0] if file.is_dir() else [file]
+        if file.is_dir() and parts != [file / name for name in parts_of(location)[0]]:
+            return False
+        for part in parts:
+            if (found := read_footer(Location.of(part))).footer.num_rows:
+                numbers, lists = numeric_columns(found.schema)
+                return not lists or len(numbers + lists) == 1  # conversion sets them all side by side
+    except InputError:
+        pass  # it may be compressed; if it is damaged, conversion says how
+    return False

@@ -13,6 +13,7 @@ import numpy as np
 from dask.task_spec import Task
 
 from .._base.errors import EntryError, InputError
+from .alleles import CountOther, has_alleles, swapped_alleles, variant_positions
 from .base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source, check_room
 from .choices import Axis
 from .labels import Labels, positions
@@ -97,8 +98,8 @@ def named_entries(given: Source) -> Iterator[None]:
 def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[Source, np.ndarray]:
     """The columns that the earlier matrix kept, and which of its columns each of them is."""
     opened = reopened(given) if isinstance(given, Source) else given
-    where, same_matrix = _matched(opened, earlier), earlier.rows is not None
     used = np.arange(earlier.width) if earlier.kept is None else np.flatnonzero(earlier.kept)
+    where, same_matrix = _matched(opened, earlier, used), earlier.rows is not None
     if same_matrix and isinstance(given, Source) and recipe.columns is not None:
         # The caller's own choice of columns is the matrix, with zeros in the others.
         opened, used = (
@@ -117,14 +118,22 @@ def aligned(given: Source | Opened, recipe: Recipe, earlier: Earlier) -> tuple[S
     if not whole or (source := opened.whole()).kept is not None:
         source, names = opened.holding(np.sort(where))
         source = Stepped(source, Pick(np.searchsorted(names, where), where[:0], names))
+    if earlier.labels and opened.labels and has_alleles(earlier.labels) and has_alleles(opened.labels):
+        # The zeros of a column that the caller left out are no counts.
+        real = given.kept[where] if isinstance(given, Source) and given.kept is not None else slice(None)
+        swapped = np.zeros(len(used), bool)
+        swapped[real] = swapped_alleles(earlier.labels, opened.labels, used[real], where[real])
+        source = Stepped(source, CountOther(swapped)) if swapped.any() else source
     return _described(source, opened, recipe), used
 
 
-def _matched(opened: Opened, earlier: Earlier) -> np.ndarray:
+def _matched(opened: Opened, earlier: Earlier, needed: np.ndarray) -> np.ndarray:
     """For each column of the earlier matrix, where it is in the input, or −1."""
     _check_width(opened)
     same_matrix, same_width = earlier.rows is not None, opened.width == earlier.width
     if earlier.labels is not None and opened.labels is not None:
+        if has_alleles(earlier.labels) and has_alleles(opened.labels):
+            return variant_positions(earlier.labels, opened.labels, needed)
         if same_matrix and same_width:
             return _perhaps_renamed(earlier.labels, opened.labels, opened.width)
         return positions(earlier.labels, opened.labels, "the new data")

@@ -1,12 +1,18 @@
 """What the input tests share."""
 
+import pickle
+from contextlib import closing
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from oracle import dense
 
 import dask_schatten as ds
 from dask_schatten._kernels.standardization import Standardization
+from dask_schatten._passes.layout import group_pieces
 from dask_schatten._passes.lazy import lazy_product
+from dask_schatten._sources.base import ReadBudget
 from dask_schatten._sources.opening import open_source
 
 
@@ -36,3 +42,25 @@ def refusal(function, *arguments, **options):
         function(*arguments, **options)
     assert "\n" not in str(caught.value)
     return str(caught.value)
+
+
+def blocks_of(source, budget=None, tasks=3):
+    """The matrix, NaN and all, as so many tasks would read it."""
+    budget = budget or ReadBudget(2**10, 2**9, 0, 2, gaps=True)
+    rows = []
+    for span in group_pieces(source.cuts(budget, None), tasks):
+        with closing(pickle.loads(pickle.dumps(source.opener(budget)))()) as reader:
+            for i, (start, stop) in enumerate(pairwise(span.bounds)):
+                for block in reader.blocks(start, stop, i % 2 == 0):
+                    assert block.start == sum(map(len, rows)) and block.values.dtype == source.dtype
+                    rows.append(block.dense().copy() if i % 2 == 0 else block.dense())
+    return np.vstack(rows)
+
+
+def assert_reads(source, A, budget=None):
+    """Whichever way up it is."""
+    flipped = source.transposed()
+    for one, expected in (source, A), (flipped, A.T), (flipped.transposed(), A):
+        assert one.shape == expected.shape
+        np.testing.assert_array_equal(blocks_of(one, budget), expected)
+    assert source.fingerprint() != flipped.fingerprint()

@@ -168,7 +168,6 @@ def test_strict(tmp_path):
 
 
 def test_files_name_the_converter(tmp_path):
-    np.save(tmp_path / "a.npy", A)
     np.savez(tmp_path / "a.npz", A)
     np.savetxt(tmp_path / "a.csv", A)
     for path in tmp_path.iterdir():

@@ -1,4 +1,4 @@
-"""Opening a command's input: a store is read in place, and any other file is converted first."""
+"""Opening a command's input: it is read in place if it can be, and otherwise converted first."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from typing import Any
 import click
 
 from ..._convert import convert, recognises
+from ..._convert.detect import reads_in_place
 from ..._storage.location import Location
+from .cluster import Cluster
 
 
 class Reading:
@@ -27,10 +29,13 @@ class Reading:
         self.keep_missing = flags.pop("keep_missing", False)  # no reason in itself to convert
         self.storage_options, self._conversion = storage_options, flags
 
-    def converts(self, path: str) -> bool:
-        return recognises(path) or any(
-            flag is not None and flag is not False for flag in self._conversion.values()
-        )
+    def converts(self, path: str, like: Any = None) -> bool:
+        if any(flag is not None and flag is not False for flag in self._conversion.values()):
+            return True
+        return recognises(path) and not reads_in_place(path, self._layer(like))
+
+    def _layer(self, like: Any) -> str | None:
+        return self.recipe.layer or (None if like is None else like._reading().layer)
 
     def open(self, store: Any, like: Any = None) -> Any:
         """Where no flag says otherwise, it is read as the matrix of the result `like` was."""
@@ -44,14 +49,30 @@ class Reading:
         return open_source(store, self.storage_options, recipe)
 
     @contextmanager
-    def as_store(self, path: str, beside: str | None, note: Callable[[str], None]) -> Iterator[Any]:
+    def as_store(
+        self,
+        path: str,
+        beside: str | None,
+        note: Callable[[str], None],
+        cluster: Cluster | None = None,
+        like: Any = None,
+    ) -> Iterator[Any]:
         """A converted copy is put `beside` the output, which the workers can see, and removed afterwards."""
         from ..._sources.opening import Converted
         from ..._storage.nodes import listing_digest
 
-        if not self.converts(path):
-            yield path
-            return
+        options = self._conversion | ({"keep_missing": True} if self.keep_missing else {})
+
+        def named(store: str) -> Converted:
+            return Converted(store, path, listing_digest(Location.of(path)) + json.dumps(options))
+
+        if not self.converts(path, like):
+            if self._layer(like) is not None or not recognises(path):
+                yield path
+                return
+            if cluster is None or _workers_see(path, cluster):
+                yield named(path)  # as its copy would be, so that either resumes a job of the other
+                return
         if self.recipe.layer is not None:
             raise click.UsageError(
                 "--layer cannot be used when IN is converted; give the matrix as IN/layers/NAME."
@@ -61,7 +82,17 @@ class Reading:
             folder = os.path.dirname(folder)
         with tempfile.TemporaryDirectory(prefix="dask-schatten-input-", dir=folder) as temporary:
             copy = os.path.join(temporary, "A.zarr")
-            options = self._conversion | ({"keep_missing": True} if self.keep_missing else {})
             for text in convert(path, copy, progress=sys.stderr.isatty(), **options).notes:
                 note(text)
-            yield Converted(copy, path, listing_digest(Location.of(path)) + json.dumps(options))
+            yield named(copy)
+
+
+def _workers_see(path: str, cluster: Cluster) -> bool:
+    from ..._storage.nodes import listing_digest
+
+    if cluster.scheduler is None:
+        return True
+    location = Location.of(path)
+    with cluster.client() as client:
+        digests = client.run(listing_digest, location, on_error="return").values()
+    return set(map(str, digests)) == {listing_digest(location)}

@@ -25,17 +25,22 @@ from .anndata import inside_anndata, is_anndata, open_anndata_store
 from .arrays import unfolded_as
 from .compressed import Compressed, CscSource, CsrSource
 from .dense import DenseSource
+from .files import file_format, is_parquet_folder, open_file
 from .hdf5 import is_hdf5
 from .matrix_store import check_version, with_stored_labels
 from .packing import PACKING_ATTRIBUTES, Packing
 from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, warn_unnamed
+from .vcf_zarr import open_vcf_zarr, wants_genotypes
 
 _RESULT_DIMS = ("row", "component"), ("column", "component"), ("component",)
 _CONVERT = "run 'dask-schatten convert' on it first"
 
 
 def open_path(path: Any, request: Request) -> Opened:
-    return open_store(Location.of(path, request.storage_options), request)
+    location = Location.of(path, request.storage_options)
+    if (format := file_format(location)) is not None:
+        return open_file(format, location, request)
+    return open_store(location, request)
 
 
 def open_store(location: Location, request: Request) -> Opened:
@@ -47,6 +52,8 @@ def open_store(location: Location, request: Request) -> Opened:
     except MissingPathError:
         if location.member or is_hdf5(location) or (location.local and not os.path.exists(location.url)):
             raise
+    if is_parquet_folder(location):
+        return open_file("parquet", location, request)
     inside = sorted(Path(location.url).glob("*/zarr.json")) if location.local else []
     hint = f" (there is one at {inside[0].parent})" if inside else ""
     raise MissingPathError(
@@ -65,6 +72,8 @@ def _open(node: Node, request: Request) -> Opened:
     if is_anndata(node):
         request.no_sample_dim("an AnnData")
         return open_anndata_store(node, request.chosen_layer(), open_matrix)
+    if wants_genotypes(node, request):
+        return open_vcf_zarr(node, request)
     layer = request.recipe.layer
     if layer is None or node.get(layer) is None:
         found = _candidates(node)
