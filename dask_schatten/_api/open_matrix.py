@@ -14,7 +14,7 @@ def open_matrix(
     *,
     layer: str | None = None,
     columns: Any = None,
-    sample_dim: str | int | None = None,
+    sample_dim: str | int | tuple[str | int, ...] | None = None,
     drop_missing: bool = False,
     strict: bool = False,
     storage_options: Mapping[str, Any] | None = None,

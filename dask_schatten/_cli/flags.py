@@ -86,8 +86,10 @@ def _columns(ctx: click.Context, parameter: click.Parameter, text: str | None) -
     return [range(int(part[1]), int(part[2] or int(part[1]) + 1)) for part in parts if part]
 
 
-def _sample_dim(ctx: click.Context, parameter: click.Parameter, text: str | None) -> str | int | None:
-    return int(text) if text is not None and re.fullmatch(r"-?\d{1,3}", text) else text
+def _sample_dim(ctx: click.Context, parameter: click.Parameter, text: str | None) -> list[str | int] | None:
+    if text is None:
+        return None
+    return [int(dim) if re.fullmatch(r"-?\d{1,3}", dim) else dim for dim in re.split(r",\s*", text)]
 
 
 def _json_object(ctx: click.Context, parameter: click.Parameter, text: str | None) -> dict[str, Any] | None:
@@ -165,7 +167,10 @@ _READING = (
         help="Use only these: a mask's name (highly_variable), indices (0:100,250) or names (CD4,CD8A).",
     ),
     click.option(
-        "--sample-dim", metavar="DIM", callback=_sample_dim, help="The dimension whose points are the rows."
+        "--sample-dim",
+        metavar="DIM",
+        callback=_sample_dim,
+        help="The dimension whose points are the rows, or several: member,time.",
     ),
     click.option("--drop-missing", is_flag=True, help="Leave out the columns that are missing in every row."),
     click.option(

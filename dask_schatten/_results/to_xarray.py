@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,10 @@ def to_xarray(result: Factorization) -> Any:
     }
     coordinates, indexed = {"component": xr.Variable("component", np.arange(result.k))}, ["component"]
     for name, coordinate in labels.coordinates.items():
-        decoded = coordinate.variable()
+        try:
+            decoded = coordinate.variable()
+        except ValueError:  # times that xarray cannot decode, such as "months since", stay numbers
+            decoded = xr.Variable(coordinate.dims, coordinate.array(), coordinate.attrs)
         dims, small = tuple(map(free, coordinate.dims)), decoded.size <= _INDEXED_ROWS
         data = decoded.values if small or decoded.chunks is None else decoded.data
         coordinates[free(name)] = xr.Variable(dims, data, decoded.attrs)
@@ -54,4 +58,31 @@ def to_xarray(result: Factorization) -> Any:
     dataset = xr.Dataset(variables, xr.Coordinates(coordinates, indexes={}), attrs=summary)
     for name in indexed:
         dataset = dataset.set_xindex(name)
+    sampled = result._reading().sample_dim
+    levels = [free(str(dim)) for dim in sampled] if isinstance(sampled, tuple) else []
+    if levels and all(name in coordinates and coordinates[name].dims == (row,) for name in levels):
+        return _unstacked(dataset, row, levels)
     return dataset
+
+
+def _unstacked(dataset: Any, row: str, levels: list[str]) -> Any:
+    """With the sample dimensions in place of the rows, unless rows share a point or leave most points empty."""
+    import pandas as pd
+    import xarray as xr
+
+    codes, points = zip(
+        *(pd.factorize(dataset[name].values, use_na_sentinel=False) for name in levels), strict=True
+    )
+    shape = tuple(map(len, points))
+    if math.prod(shape) > 2 * dataset.sizes[row]:
+        return dataset
+    # By position, which keeps the order of the labels and takes them of any type.
+    index = pd.MultiIndex([np.arange(size) for size in shape], codes, names=levels)
+    if not index.is_unique:
+        return dataset
+    numbered = dataset.drop_vars(levels).assign_coords(xr.Coordinates.from_pandas_multiindex(index, row))
+    labelled = {
+        name: (name, values, dataset[name].attrs) for name, values in zip(levels, points, strict=True)
+    }
+    grid = numbered.unstack(row).assign_coords(labelled)
+    return grid.assign(Y=grid["Y"].transpose(*levels, "component"))

@@ -11,7 +11,7 @@ import numpy as np
 from .._base.errors import InputError
 from .base import is_instance
 from .formats.array_like import as_array
-from .labels import Coordinate, Labels, find, plain, positions
+from .labels import Coordinate, Labels, find_named, plain, positions
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Axis:
         labels, noun = self.labels, self.noun
         if labels is None or len(labels.column_dims) > 1 or labels.column_dims[0] not in labels.coordinates:
             raise InputError(f"the {noun}s have no names; give a mask or indices")
-        where = find(plain(names), np.asarray(labels.coordinates[labels.column_dims[0]].array()), f"{noun}s")
+        where = find_named(plain(names), labels, f"{noun}s")
         if (where < 0).any():
             raise InputError(f"there is no {noun} named {str(names[where.argmin()])!r:.60}; check the names")
         return where

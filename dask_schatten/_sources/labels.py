@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import math
+import warnings
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,6 +18,7 @@ import numpy as np
 from .._base.errors import InputError, MissingExtraError, require
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+GENE_IDS = "gene_ids"  # the coordinate that tells apart genes of one name
 BLOCK_ROWS = 2**17  # of row labels, read or written at a time
 
 
@@ -152,7 +156,8 @@ def positions(wanted: Labels, given: Labels, what: str) -> np.ndarray:
     grid = grid.transpose([given.column_dims.index(names[dim]) for dim in wanted.column_dims])
     for axis, (dim, size) in enumerate(zip(wanted.column_dims, wanted.column_shape, strict=True)):
         if dim in wanted.coordinates and names[dim] in given.coordinates:
-            where = find(*_comparable(wanted.coordinates[dim], given.coordinates[names[dim]]), what)
+            ours, theirs = _comparable(wanted.coordinates[dim], given.coordinates[names[dim]])
+            where = _find_genes(ours, gene_ids(wanted), theirs, gene_ids(given), what)
         else:
             where = _by_position(size, grid.shape[axis], what, f"points along {names[dim]!r}")
             _check_other_coordinates(wanted, given, dim, what)
@@ -183,7 +188,8 @@ def _check_other_coordinates(wanted: Labels, given: Labels, dim: str, what: str)
 
 def _comparable(a: Coordinate, b: Coordinate) -> tuple[np.ndarray, np.ndarray]:
     units = [str(c.attrs.get("units", "")) for c in (a, b)]
-    if units[0] != units[1] and any(" since " in unit for unit in units):
+    differ = units[0] != units[1] or a.attrs.get("calendar") != b.attrs.get("calendar")
+    if differ and any(" since " in unit for unit in units):
         x, y = (c.variable().values for c in (a, b))
         return (x.astype("M8[us]"), y.astype("M8[us]")) if x.dtype.kind == y.dtype.kind == "M" else (x, y)
     return np.asarray(a.array()), np.asarray(b.array())
@@ -205,3 +211,61 @@ def find(wanted: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
             )
         seen.add(label)
     return np.array([places.get(label, [-1])[0] for label in ours], np.int64)
+
+
+def find_named(names: np.ndarray, labels: Labels, what: str) -> np.ndarray:
+    """Where each name is among the columns, which have one dimension, or −1. A gene's id names it too."""
+    own, ids = np.asarray(labels.coordinates[labels.column_dims[0]].array()), gene_ids(labels)
+    where = _find_genes(names, None, own, ids, what)
+    return where if ids is None else np.where(where < 0, find(names, ids, what), where)
+
+
+def gene_ids(labels: Labels) -> np.ndarray | None:
+    """Those of the columns, if each has its own."""
+    found = labels.coordinates.get(GENE_IDS)
+    if found is None or len(found.dims) != 1 or found.dims != labels.column_dims:
+        return None
+    ids = np.asarray(found.array())
+    return None if repeated(ids) else ids
+
+
+def repeated(values: np.ndarray) -> set[Any]:
+    return {value for value, count in Counter(values.tolist()).items() if count > 1}
+
+
+def _find_genes(
+    ours: np.ndarray, our_ids: np.ndarray | None, theirs: np.ndarray, their_ids: np.ndarray | None, what: str
+) -> np.ndarray:
+    """As `find`. Genes that have ids may share a name, and those that do are told apart by their ids."""
+    if our_ids is None or their_ids is None:
+        if (our_ids is None and their_ids is None) or ours.tolist() == theirs.tolist():
+            return find(ours, theirs, what)
+        raw, other = (theirs, ours) if our_ids is None else (ours, theirs)
+        numbered, names = _numbered(raw), set(other.tolist())
+        where = find(ours, numbered, what) if our_ids is None else find(numbered, theirs, what)
+        if (unsure := repeated(raw) & names) and names.isdisjoint(numbered[numbered != raw].tolist()):
+            warnings.warn(
+                f"several genes are named {min(unsure)!r}, so in matching {what} that name means the first, "
+                "as after AnnData's var_names_make_unique",
+                UserWarning,
+                stacklevel=2,
+            )
+        return where
+    where, by_id = find(_numbered(ours), _numbered(theirs), what), find(our_ids, their_ids, what)
+    if ours.tolist() == theirs.tolist() and by_id.min() < 0:  # the same genes, with ids of another version
+        return where
+    shared = repeated(ours) | repeated(theirs)
+    unsure_of = np.array([name in shared for name in theirs.tolist()] + [False])
+    doubt = np.array([name in shared for name in ours.tolist()]) | unsure_of[where] | unsure_of[by_id]
+    return np.where(doubt, by_id, where)
+
+
+def _numbered(names: np.ndarray) -> np.ndarray:
+    """As AnnData makes names unique: A, A-1, A-2."""
+    taken, seen, unique = set(names.tolist()), set(), names.astype(object)
+    for i, name in enumerate(names.tolist()):
+        if name in seen:
+            unique[i] = next(new for n in itertools.count(1) if (new := f"{name}-{n}") not in taken)
+            taken.add(unique[i])
+        seen.add(name)
+    return unique

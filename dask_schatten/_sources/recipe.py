@@ -21,17 +21,22 @@ class Recipe:
 
     layer: str | None = None
     columns: Any = None
-    sample_dim: str | int | None = None
+    sample_dim: str | int | tuple[str | int, ...] | None = None
     drop_missing: bool = False
     strict: bool = False
 
     def __post_init__(self) -> None:
         if self.layer is not None and not (isinstance(self.layer, str) and self.layer):
             raise InputError(f"layer is {self.layer!r}; give its name")
-        if isinstance(self.sample_dim, bool) or not isinstance(
-            self.sample_dim, str | numbers.Integral | None
-        ):
-            raise InputError(f"sample_dim is {self.sample_dim!r}; give the name or number of one dimension")
+        if self.sample_dim is not None:
+            dims = tuple(self.sample_dim) if isinstance(self.sample_dim, list | tuple) else (self.sample_dim,)
+            if not dims or any(
+                isinstance(d, bool) or not isinstance(d, str | numbers.Integral) for d in dims
+            ):
+                raise InputError(
+                    f"sample_dim is {self.sample_dim!r}; give the name or number of one dimension, or several"
+                )
+            object.__setattr__(self, "sample_dim", dims if len(dims) > 1 else dims[0])
         for name in "drop_missing", "strict":
             object.__setattr__(self, name, flag(name, getattr(self, name)))
 

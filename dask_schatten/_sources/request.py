@@ -14,6 +14,9 @@ from .base import Source, not_a_matrix
 from .labels import Labels
 from .recipe import Recipe
 
+Axis = int | tuple[int, ...]  # that of the rows or, in C order, two or more
+SampleDim = str | int | tuple[str | int, ...] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
@@ -29,16 +32,18 @@ class Earlier:
     def layer(self) -> str | None:
         return (self.recipe.layer if self.recipe else None) or (self.labels.layer if self.labels else None)
 
-    def sample_dim(self, shape: Sequence[int], dims: Sequence[str] | None) -> str | int | None:
-        """Which dimension of an input holds the samples, if this matrix tells."""
-        labels = self.labels
+    def sample_dim(self, shape: Sequence[int], dims: Sequence[str] | None) -> SampleDim:
+        """Which dimensions of an input hold the samples, if this matrix tells."""
+        labels, before = self.labels, self.recipe.sample_dim if self.recipe else None
+        if labels and isinstance(before, tuple) and len(shape) == len(before) + len(labels.column_dims):
+            return before
         if labels and dims:
             others = [dim for dim in dims if dim not in labels.column_dims]
             if len(others) == 1:
                 return others[0]
             if labels.row_dim in dims:
                 return labels.row_dim
-        was_transposed = self.recipe is not None and self.recipe.sample_dim == 1
+        was_transposed = before == 1
         if len(shape) != 2 or not was_transposed or (labels and len(labels.column_dims) > 1):
             return None
         if self.rows is None:
@@ -74,7 +79,14 @@ class Request:
         self.no_sample_dim(name)
 
     def axis(self, name: object, shape: Sequence[int], dims: Sequence[str] | None) -> int:
-        """The axis whose points are the rows."""
+        """The axis whose points are the rows, for an input that cannot have several."""
+        axis = self.axes(name, shape, dims)
+        if isinstance(axis, tuple):
+            raise InputError(f"{name} cannot have several sample dimensions; give one")
+        return axis
+
+    def axes(self, name: object, shape: Sequence[int], dims: Sequence[str] | None) -> Axis:
+        """The axis or axes whose points are the rows."""
         wanted, like = self.recipe.sample_dim, self.earlier.labels if self.earlier else None
         if len(shape) < 2:
             raise not_a_matrix(name, shape)
@@ -84,19 +96,32 @@ class Request:
             wanted = self.earlier.sample_dim(shape, dims)
         if wanted is None and len(shape) == 2:
             return 0
-        if dims and wanted in dims:
-            return list(dims).index(str(wanted))
-        if isinstance(wanted, numbers.Integral) and -len(shape) <= int(wanted) < len(shape):
-            return int(wanted) % len(shape)
-        cause = (
-            f"has shape {tuple(shape)}, which is not 2-D"
-            if wanted is None
-            else f"has no dimension {wanted!r}"
-        )
-        raise InputError(
-            f"{name} {cause}; say which of {listed(dims or range(len(shape)))} holds the samples, "
-            "with open_matrix(..., sample_dim=) or --sample-dim"
-        )
+        if not isinstance(wanted, tuple):
+            return _axis(wanted, name, shape, dims)
+        axes = tuple(_axis(dim, name, shape, dims) for dim in wanted)
+        if len(set(axes)) < len(axes):
+            raise InputError(f"sample_dim is {wanted!r}, which repeats a dimension; give each once")
+        if len(axes) == len(shape):
+            raise InputError(f"sample_dim names every dimension of {name}; leave one for the columns")
+        return axes
+
+
+def _axis(wanted: str | int | None, name: object, shape: Sequence[int], dims: Sequence[str] | None) -> int:
+    if dims and wanted in dims:
+        return list(dims).index(str(wanted))
+    if isinstance(wanted, numbers.Integral) and -len(shape) <= int(wanted) < len(shape):
+        return int(wanted) % len(shape)
+    cause = (
+        f"has shape {tuple(shape)}, which is not 2-D" if wanted is None else f"has no dimension {wanted!r}"
+    )
+    raise InputError(
+        f"{name} {cause}; say which of {listed(dims or range(len(shape)))} holds the samples, "
+        "with open_matrix(..., sample_dim=) or --sample-dim"
+    )
+
+
+def each_axis(axis: Axis) -> tuple[int, ...]:
+    return axis if isinstance(axis, tuple) else (axis,)
 
 
 @dataclass(frozen=True)
@@ -113,7 +138,7 @@ class Opened:
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
     zero_is_missing: bool = False
     layer: str | None = None  # the one that was used
-    sample_dim: str | int | None = 0  # likewise; by name, if the dimensions have names
+    sample_dim: SampleDim = 0  # likewise; by name, if the dimensions have names
     # A named value for each row, as in AnnData's `obs`. Categories are objects, and a missing one is None.
     row_annotation: Callable[[str], Any] | None = None
     stacks_along: int = (

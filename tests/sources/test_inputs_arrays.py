@@ -188,7 +188,7 @@ def test_z_stays_out_of_dropped_columns_beyond_the_rank():
         ({"layer": "counts"}, "no layer 'counts'"),
         ({"layer": 3}, "give its name"),
         ({"sample_dim": "time"}, "no dimension 'time'"),
-        ({"sample_dim": ["a"]}, "one dimension"),
+        ({"sample_dim": [0.5]}, "one dimension"),
         ({"drop_missing": "no"}, "True or False"),
     ],
 )

@@ -13,7 +13,7 @@ from ..._base.errors import InputError
 from ..._kernels.arrays import working_dtype
 from ..base import Source, is_instance
 from ..labels import Coordinate, Labels
-from ..request import Opened, Request, unnamed_dims
+from ..request import Axis, Opened, Request, each_axis, unnamed_dims
 from .array_like import Window, with_packing
 from .memory import Deferred, MemorySource, is_sparse
 from .packing import Packing
@@ -35,30 +35,56 @@ def open_array(
     dims = dims if request.recipe.sample_dim in (dims or ()) else None
     name = "the Dask array" if is_instance(array, "dask.array", "Array") else "the matrix"
     request.no_layer(name)
-    return unfolded(array, request.axis(name, array.shape, dims), None, {}, packing)
+    axis = (request.axis if isinstance(array, Window) else request.axes)(name, array.shape, dims)
+    return unfolded(array, axis, None, {}, packing)
+
+
+def on_one_side(dims: Sequence[str], row_dims: Sequence[str]) -> bool:
+    """Whether a coordinate labels the rows or the columns, but not both."""
+    return set(dims) <= set(row_dims) or set(dims).isdisjoint(row_dims)
 
 
 def unfolded_as(
     matrix: Any,
     shape: Sequence[int],
-    axis: int,
+    axis: Axis,
     dims: Sequence[str] | None,
     coordinates: Mapping[str, Coordinate],
     packing: Packing | None,
 ) -> Opened:
     """`matrix`, which is an array of this shape with `axis` as its rows."""
-    names, sizes = list(dims or unnamed_dims(len(shape))), list(map(int, shape))
-    row_dim, _ = names.pop(axis), sizes.pop(axis)
-    labels = Labels(row_dim, tuple(names), tuple(sizes), coordinates) if dims or len(shape) > 2 else None
-    zero = packing is not None and 0 in packing.marks
+    names = list(dims or unnamed_dims(len(shape)))
+    columns = dict(zip(names, map(int, shape), strict=True))
+    rows = {names[i]: columns.pop(names[i]) for i in each_axis(axis)}
+    row_dim = sample_dim = next(iter(rows))
+    if len(rows) > 1:
+        row_dim = "sample"
+        while row_dim in names or row_dim in coordinates:
+            row_dim += "_"
+        numbered = {dim: Coordinate((dim,), np.arange(size)) for dim, size in rows.items()}
+        coordinates = {
+            name: Coordinate((row_dim,), partial(_for_each_row, c, rows), c.attrs) if c.dims[0] in rows else c
+            for name, c in {**numbered, **coordinates}.items()
+        }
+    labels = Labels(row_dim, tuple(columns), tuple(columns.values()), coordinates)
     return Opened(
-        math.prod(sizes), matrix, labels, zero_is_missing=zero, sample_dim=row_dim if dims else axis
+        math.prod(columns.values()),
+        matrix,
+        labels if dims or len(shape) > 2 else None,
+        zero_is_missing=packing is not None and 0 in packing.marks,
+        sample_dim=(tuple(rows) if len(rows) > 1 else sample_dim) if dims else axis,
     )
+
+
+def _for_each_row(coordinate: Coordinate, rows: Mapping[str, int]) -> np.ndarray:
+    grid = dict(zip(rows, np.indices(tuple(rows.values()), sparse=True), strict=True))
+    values = np.asarray(coordinate.array())[tuple(grid[dim] for dim in coordinate.dims)]
+    return np.broadcast_to(values, tuple(rows.values())).flatten()
 
 
 def unfolded(
     array: Any,
-    axis: int,
+    axis: Axis,
     dims: Sequence[str] | None,
     coordinates: Mapping[str, Coordinate],
     packing: Packing | None,
@@ -69,8 +95,12 @@ def unfolded(
         array = array.copy().compute_chunk_sizes()
     given = array.shape
     if axis:
-        order = (axis, *(i for i in range(array.ndim) if i != axis))
+        order = (*each_axis(axis), *(i for i in range(array.ndim) if i not in each_axis(axis)))
         array = array.T if array.ndim == 2 and not isinstance(array, Window) else array.transpose(order)
+    if isinstance(axis, tuple):
+        if lazy:  # so that no chunks are merged
+            array = array.rechunk(dict.fromkeys(range(len(axis) - 1), 1))
+        array = array.reshape((math.prod(array.shape[: len(axis)]), *array.shape[len(axis) :]))
     shape = array.shape[0], math.prod(array.shape[1:])
 
     def matrix(columns: np.ndarray | None) -> tuple[Source, None]:

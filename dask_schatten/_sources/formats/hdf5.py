@@ -1,4 +1,4 @@
-"""Datasets in an HDF5 file, such as .h5ad."""
+"""Datasets in an HDF5 file, such as .h5ad, loom or NetCDF 4."""
 
 from __future__ import annotations
 
@@ -16,31 +16,51 @@ from ..._base.errors import InputError, MissingPathError, require
 from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.retry import with_retries
-from .stored import StoredArray, Unfolded, folded_shape
+from ..request import Axis, each_axis
+from .stored import StoredArray, Unfolded, folded_shape, named_as_file
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
+_READ_AHEAD = 2**22  # s3fs would fetch 50 MB after every seek
 
 
 def is_hdf5(location: Location) -> bool:
-    if not location.local:
-        return location.url.partition("?")[0].endswith(".h5ad")
-    if not os.path.isfile(location.url):
-        return False
-    with with_retries(lambda: open(location.url, "rb"), "read", location) as file:
-        return file.read(8) == _MAGIC or location.url.endswith(".h5ad")
+    if location.url.partition("?")[0].endswith(".h5ad"):
+        return not location.local or os.path.isfile(location.url)
+    return first_bytes(location) == _MAGIC
+
+
+def first_bytes(location: Location) -> bytes:
+    """Of the file that holds this location, if there is one."""
+    if location.local:
+        if not os.path.isfile(location.url):
+            return b""
+        with with_retries(lambda: open(location.url, "rb"), "read", location) as file:
+            return bytes(file.read(8))
+    if not named_as_file(location):
+        return b""
+    fs, path = Location(location.url, location.options).filesystem()
+
+    def read() -> bytes:
+        try:
+            return bytes(fs.cat_file(path, start=0, end=8)[:8])
+        except (FileNotFoundError, IsADirectoryError):
+            return b""
+
+    return with_retries(read, "read", location)
 
 
 @contextmanager
 def open_hdf5(location: Location) -> Iterator[Any]:
     """The group or dataset at `location`, read-only."""
-    h5py = require("h5py", "anndata", "Reading .h5ad")
+    h5py = require("h5py", "anndata", "Reading an HDF5 file")
     with ExitStack() as stack:
         source: Any = location.url
         if not location.local:
             fs, path = Location(location.url, location.options).filesystem()
             if not with_retries(lambda: fs.exists(path), "read", location):
                 raise MissingPathError(f"{location} does not exist; check the path")
-            source = stack.enter_context(with_retries(lambda: fs.open(path, "rb"), "read", location))
+            ahead = {} if location.url.startswith("http") else {"block_size": _READ_AHEAD}
+            source = stack.enter_context(with_retries(lambda: fs.open(path, "rb", **ahead), "read", location))
         try:
             try:
                 file = h5py.File(source, "r")
@@ -58,9 +78,11 @@ def open_hdf5(location: Location) -> Iterator[Any]:
         yield file[location.member or "/"]
 
 
-def hdf5_array(dataset: Any, location: Location, axis: int = 0) -> StoredArray:
+def hdf5_array(dataset: Any, location: Location, axis: Axis = 0) -> StoredArray:
     _load_filters(dataset, location)
-    chunks = dataset.chunks or tuple(1 if i == axis else size for i, size in enumerate(dataset.shape))
+    chunks = dataset.chunks or tuple(
+        1 if i in each_axis(axis) else size for i, size in enumerate(dataset.shape)
+    )
     streams = dataset.id.get_create_plist().get_nfilters() == 0 and axis == 0 and dataset.ndim <= 2
     shape, reopen = folded_shape(dataset.shape, axis), partial(_Hdf5Rows, location, axis)
     return StoredArray(
@@ -82,7 +104,7 @@ def _load_filters(dataset: Any, location: Location) -> None:
 
 
 class _Hdf5Rows:
-    def __init__(self, location: Location, axis: int) -> None:
+    def __init__(self, location: Location, axis: Axis) -> None:
         self._location, self._axis, self._stack = location, axis, ExitStack()
         self._dataset = self._stack.enter_context(open_hdf5(location))
         _load_filters(self._dataset, location)

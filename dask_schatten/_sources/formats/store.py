@@ -20,15 +20,18 @@ from ..._storage.ownership import MARK
 from ..._storage.retry import with_retries
 from ..base import Source
 from ..labels import Coordinate, simple_attributes, time_attributes
-from ..request import Opened, Request, listed
+from ..request import Opened, Request, each_axis, listed
 from .anndata import inside_anndata, is_anndata, open_anndata_store
-from .arrays import unfolded_as
+from .arrays import on_one_side, unfolded_as
 from .compressed import Compressed, CscSource, CsrSource
 from .dense import DenseSource
 from .files import file_format, is_parquet_folder, open_file
-from .hdf5 import is_hdf5
+from .hdf5 import first_bytes, is_hdf5
 from .matrix_store import check_version, with_stored_labels
+from .netcdf import is_netcdf4, open_netcdf3, open_netcdf4
+from .netcdf3 import MAGIC
 from .packing import PACKING_ATTRIBUTES, Packing
+from .single_cell import cell_ranger_groups, is_loom, open_cell_ranger, open_loom
 from .tree import Node, matrices, open_tree, parent_of, sparse_layout, text, warn_unnamed
 from .vcf_zarr import open_vcf_zarr, wants_genotypes
 
@@ -44,8 +47,10 @@ def open_path(path: Any, request: Request) -> Opened:
 
 
 def open_store(location: Location, request: Request) -> Opened:
+    if first_bytes(location).startswith(MAGIC):
+        return open_netcdf3(location, request)
     if location.local and os.path.isfile(location.url) and not location.zipped and not is_hdf5(location):
-        raise InputError(f"{location} is not a Zarr store or an .h5ad file; {_CONVERT}")
+        raise InputError(f"{location} is not a Zarr store, or an HDF5 or NetCDF file; {_CONVERT}")
     try:
         with open_tree(location) as node:
             return _open(node, request)
@@ -74,6 +79,13 @@ def _open(node: Node, request: Request) -> Opened:
         return open_anndata_store(node, request.chosen_layer(), open_matrix)
     if wants_genotypes(node, request):
         return open_vcf_zarr(node, request)
+    if node.hdf5:
+        if is_loom(node):
+            return open_loom(node, request)
+        if groups := cell_ranger_groups(node):
+            return open_cell_ranger(node, groups, request)
+        if is_netcdf4(node):
+            return open_netcdf4(node, request)
     layer = request.recipe.layer
     if layer is None or node.get(layer) is None:
         found = _candidates(node)
@@ -136,10 +148,10 @@ def _matrix(node: Node, request: Request) -> Opened:
         axis = request.axis(node.location, source.shape, None)
         return Opened(source.shape[1 - axis], source.transposed() if axis else source, sample_dim=axis)
     dims = None if MARK in node.attrs else _dims(node)
-    axis = request.axis(node.location, node.raw.shape, dims)
-    source = DenseSource(node.stored(request.recipe.strict, axis))
-    coordinates = _coordinates(node, dims, dims[axis]) if dims else {}
-    return unfolded_as(source, node.raw.shape, axis, dims, coordinates, Packing.of(node.raw, node.location))
+    axes = request.axes(node.location, node.raw.shape, dims)
+    source = DenseSource(node.stored(request.recipe.strict, axes))
+    coordinates = _coordinates(node, dims, tuple(dims[i] for i in each_axis(axes))) if dims else {}
+    return unfolded_as(source, node.raw.shape, axes, dims, coordinates, Packing.of(node.raw, node.location))
 
 
 def _dims(node: Node) -> tuple[str, ...] | None:
@@ -151,7 +163,7 @@ def _dims(node: Node) -> tuple[str, ...] | None:
     return tuple(names) if named and len(set(names)) == len(names) == node.raw.ndim else None
 
 
-def _coordinates(node: Node, dims: tuple[str, ...], row_dim: str) -> dict[str, Coordinate]:
+def _coordinates(node: Node, dims: tuple[str, ...], row_dims: tuple[str, ...]) -> dict[str, Coordinate]:
     above, sizes, found = parent_of(node.location), dict(zip(dims, node.raw.shape, strict=True)), {}
     if above is None:
         return {}
@@ -163,10 +175,10 @@ def _coordinates(node: Node, dims: tuple[str, ...], row_dim: str) -> dict[str, C
                 continue
             if member.raw.shape != tuple(sizes.get(dim) for dim in own):
                 warn_unnamed(member.location, f"their shape is {member.raw.shape}, unlike the matrix's")
-            elif own == (row_dim,) or row_dim not in own:
+            elif on_one_side(own, row_dims):
                 attributes = {k: v for k, v in member.attrs.items() if k not in PACKING_ATTRIBUTES}
                 attributes = simple_attributes(attributes) | time_attributes(np.empty(0, member.raw.dtype))
-                found[name] = Coordinate(own, member.labels(lazily=own == (row_dim,)), attributes)
+                found[name] = Coordinate(own, member.labels(lazily=own[:1] == row_dims), attributes)
     return found
 
 

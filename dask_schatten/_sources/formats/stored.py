@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,10 @@ from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.nodes import listing_digest, open_node
 from ..._storage.rows import RowReader, open_rows, streaming_layout
+from ..request import Axis, each_axis
 from .packing import Packing
+
+_FILE_SUFFIXES = (".h5ad", ".h5", ".hdf5", ".loom", ".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 
 
 @dataclass(frozen=True)
@@ -38,42 +41,69 @@ class StoredArray:
     packed: bool = False  # whether `dtype` is that of values decoded from other stored ones
 
 
+def named_as_file(location: Location) -> bool:
+    """At a URL, only such a name is tried as HDF5 or NetCDF, which spares a Zarr store the request."""
+    return not location.local and location.url.partition("?")[0].lower().endswith(_FILE_SUFFIXES)
+
+
 def stored_digest(location: Location) -> str:
     """Changes when the data does, and differs between the members of one file."""
-    if location.zipped or location.url.endswith(".h5ad") or os.path.isfile(location.url):
+    listed = named_as_file(location) and not location.url.startswith("http")
+    if location.zipped or location.url.endswith(".h5ad") or os.path.isfile(location.url) or listed:
         return f"{listing_digest(replace(location, member=''))} {location.member}"
     return f"{listing_digest(location)} {location if location.url.startswith('http') else ''}"
 
 
-def folded_shape(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
-    return shape if len(shape) < 2 else (shape[axis], math.prod(shape[:axis] + shape[axis + 1 :]))
+def folded_shape(shape: tuple[int, ...], axis: Axis) -> tuple[int, ...]:
+    if len(shape) < 2:
+        return shape
+    return tuple(math.prod(shape[i] for i in side) for side in sides(len(shape), axis))
+
+
+def sides(ndim: int, axis: Axis) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The axes of the rows, and those of the columns."""
+    return each_axis(axis), tuple(i for i in range(ndim) if i not in each_axis(axis))
 
 
 class Unfolded:
-    """A Zarr or HDF5 array as a matrix: `axis` gives the rows, and the other axes, in order, the columns."""
+    """A stored array as a matrix: `axis` gives the rows, and the other axes, in order, the columns."""
 
-    def __init__(self, array: Any, axis: int) -> None:
+    def __init__(self, array: Any, axis: Axis) -> None:
         self._array, self._axis = array, axis
         self.store = getattr(array, "store", None)
 
     def __getitem__(self, index: slice | tuple[slice, slice]) -> np.ndarray:
+        """Some rows, or some columns of all the rows."""
         array, axis = self._array, self._axis
         if array.ndim <= 2 and axis == 0:
             return np.asarray(array[index])
-        where, columns = [slice(None)] * array.ndim, slice(None)
-        if isinstance(index, slice):
-            where[axis] = index
+        side, wanted = (0, index) if isinstance(index, slice) else (1, index[1])
+        both, parts = sides(array.ndim, axis), []
+        start, stop, _ = wanted.indices(folded_shape(array.shape, axis)[side])
+        for box in _boxes([array.shape[i] for i in both[side]], start, stop):
+            where = dict(zip(both[side], box, strict=False))
+            values = array[tuple(where.get(i, slice(None)) for i in range(array.ndim))]
+            parts.append(values.transpose(both[0] + both[1]).reshape(folded_shape(values.shape, axis)))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, side)
+
+
+def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
+    """Slices of the leading axes that, one after another, give the points from start to stop in C order."""
+    inner = math.prod(shape[1:])
+    if start == stop:
+        yield (slice(0, 0),)
+    while start < stop:
+        outer, offset = divmod(start, inner)
+        if offset or stop - start < inner:
+            count = min(inner - offset, stop - start)
+            yield from ((slice(outer, outer + 1), *box) for box in _boxes(shape[1:], offset, offset + count))
         else:
-            outer = int(axis == 0)
-            inner = folded_shape(array.shape, axis)[1] // array.shape[outer]
-            first = index[1].start // inner
-            where[outer] = slice(first, -(-index[1].stop // inner))
-            columns = slice(index[1].start - first * inner, index[1].stop - first * inner)
-        values = array[tuple(where)]
-        return np.moveaxis(values, axis, 0).reshape(folded_shape(values.shape, axis))[:, columns]
+            count = (stop - start) // inner * inner
+            yield (slice(outer, outer + count // inner),)
+        start += count
 
 
-def zarr_array(array: Any, location: Location, strict: bool, axis: int = 0) -> StoredArray:
+def zarr_array(array: Any, location: Location, strict: bool, axis: Axis = 0) -> StoredArray:
     _check_codecs(array.metadata.to_dict().get("codecs", ()), location)
     if array.ndim > 2 or axis:
         streams, reopen = False, partial(_open_unfolded, location, strict, axis)
@@ -83,7 +113,7 @@ def zarr_array(array: Any, location: Location, strict: bool, axis: int = 0) -> S
     return StoredArray(location, shape, np.dtype(array.dtype), chunks, streams, reopen, f"axis {axis}")
 
 
-def _open_unfolded(location: Location, strict: bool, axis: int) -> RowReader:
+def _open_unfolded(location: Location, strict: bool, axis: Axis) -> RowReader:
     return RowReader(Unfolded(open_node(location, strict), axis), location)
 
 

@@ -19,6 +19,7 @@ from ..._storage.nodes import open_node
 from ..._storage.rows import lazy_rows
 from ..base import TASK_BYTES, check_room
 from ..labels import BLOCK_ROWS, plain
+from ..request import Axis
 from .hdf5 import hdf5_array, is_hdf5, open_hdf5
 from .packing import Packing
 from .stored import StoredArray, decoded, zarr_array
@@ -81,7 +82,7 @@ class Node:
             return None
         return None if raw is None else Node(raw, self.location / name, self.hdf5)
 
-    def stored(self, strict: bool, axis: int = 0) -> StoredArray:
+    def stored(self, strict: bool, axis: Axis = 0) -> StoredArray:
         """The array with `axis` as its rows, any further axes joined, and packed values decoded."""
         if self.hdf5:
             array = hdf5_array(self.raw, self.location, axis)
