@@ -16,6 +16,7 @@ from .._kernels.linalg import fix_signs
 from .._passes.scores import times, triangle
 from .._results.result import Result
 from .._sources.base import Source, is_instance
+from .._sources.concat_inputs import is_list_of_matrices
 from .._sources.labels import Coordinate, Labels
 from .._sources.opening import labels_of, open_source
 from .low_rank import low_rank
@@ -35,7 +36,7 @@ _TABLES = ("pandas", "DataFrame"), ("pandas", "Series"), ("polars", "DataFrame")
 def _read_by_us(X: Any) -> bool:
     """All but plain data in memory. scikit-learn's validation would load it whole, or drop its labels or mask."""
     if isinstance(X, list | tuple):
-        return any(map(np.ma.isMaskedArray, X))
+        return is_list_of_matrices(X) or any(map(np.ma.isMaskedArray, X))
     if isinstance(X, np.ndarray):
         return hasattr(X, "mask")
     return not (sp.issparse(X) or any(is_instance(X, *kind) for kind in _TABLES))

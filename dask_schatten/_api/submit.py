@@ -162,6 +162,8 @@ def _stored(A: Any, storage_options: Any) -> Any:
     """What the driver opens. A path is not looked at, as only the cluster may be able to see it."""
     if isinstance(A, str | os.PathLike):
         return Location.of(A).path
+    if isinstance(A, list | tuple) and A and all(isinstance(path, str | os.PathLike) for path in A):
+        return [Location.of(path).path for path in A]
     source = open_source(A, storage_options)
     if source.shipped_bytes or source.graph_backed:
         raise InputError(

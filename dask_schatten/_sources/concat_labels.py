@@ -53,20 +53,21 @@ def matched(
 ) -> tuple[Labels, list[np.ndarray | None]]:
     """The shared axis, and where each of its points is in each part: −1 if nowhere, and None if all are in place."""
     at = _model(sides)
-    sides, seen = [_renamed(own, sides[at]) for own in sides], dict[str, Labels]()
+    sides, seen = [_renamed(own, sides[at]) for own in sides], dict[bytes, Labels]()
 
     def read(own: Labels, name: str) -> Labels:
         """Parts with the same labels share one copy, and the work of matching it."""
         with blamed(name):
             own = own.settled()
-        attributes = repr([(c.dims, c.attrs) for c in own.coordinates.values()]).encode()
-        return seen.setdefault(own.digest() + hashlib.sha256(attributes).hexdigest(), own)
+        return seen.setdefault(_key(own), own)
 
     sides = in_threads(read, sides, names)
     kinds = {id(sides[at]): (sides[at], names[at])}
     for own, name in zip(sides, names, strict=True):
         kinds.setdefault(id(own), (own, name))
     distinct, called = zip(*kinds.values(), strict=True)
+    if len({frozenset(own.column_dims).intersection(own.coordinates) for own in distinct}) > 1:
+        join = "exact"  # what is matched by position in one part cannot grow or shrink in the others
     joint = distinct[0] if join == "exact" or len(kinds) == 1 else _joint(distinct, called, join, unit)
     found: dict[int, np.ndarray | None] = {}
     for own, name in kinds.values():
@@ -79,12 +80,40 @@ def matched(
         places = (
             positions(joint, own, name) if own.coordinates or len(own.column_dims) > 1 else np.arange(size)
         )
+        if len(distinct) > 1:
+            _check_repeated(joint, own, name)
         if join == "exact":
             _check_same(joint, own, places, name, names[at], unit)
         found[id(own)] = None if np.array_equal(places, np.arange(size)) else places
     if join == "inner":
         _note_left_out(distinct, called, joint, unit)
     return joint, [found[id(own)] for own in sides]
+
+
+def _key(labels: Labels) -> bytes:
+    digest = hashlib.sha256(repr((labels.column_dims, labels.column_shape)).encode())
+    for name, c in labels.coordinates.items():
+        digest.update(repr((name, c.dims, c.attrs, c.values.dtype)).encode())
+        digest.update(repr(c.values.tolist()).encode() if c.values.dtype == object else c.values.tobytes())
+    return digest.digest()
+
+
+def _check_repeated(joint: Labels, own: Labels, name: str) -> None:
+    """A repeated label is matched by position, so the others, such as a sample's family, must be in place too."""
+    (dim, *more), index = own.column_dims, own.coordinates.get(own.column_dims[0])
+    if more or index is None or len(set(index.values.tolist())) == len(index.values):
+        return
+    if own.column_shape == joint.column_shape:
+        for key, c in own.coordinates.items():
+            if (
+                key != dim
+                and key in joint.coordinates
+                and str(c.values.tolist()) != str(joint.coordinates[key].values.tolist())
+            ):
+                raise InputError(
+                    f"some {dim} labels of {name} are repeated and its {key!r} differs from the others', "
+                    "so it cannot be matched; make the labels unique"
+                )
 
 
 def _unplaced(own: Labels, places: np.ndarray) -> np.ndarray:
@@ -94,7 +123,9 @@ def _unplaced(own: Labels, places: np.ndarray) -> np.ndarray:
 
 
 def some(labels: Labels, points: np.ndarray) -> str:
-    return " and ".join(f"({labels.describe(int(i))})" for i in points[:_SHOWN]).replace(") and (", "), (")
+    return (" and " if len(labels.column_dims) > 1 else ", ").join(
+        labels.describe(int(i)) for i in points[:_SHOWN]
+    )
 
 
 def _check_same(joint: Labels, own: Labels, places: np.ndarray, name: str, model: str, unit: str) -> None:
@@ -126,9 +157,8 @@ def _joint(sides: Sequence[Labels], names: Sequence[str], join: str, unit: str) 
     model = sides[0]
     coordinates, shape = dict(model.coordinates), list(model.column_shape)
     for axis, dim in enumerate(model.column_dims):
-        having = [(own, name) for own, name in zip(sides, names, strict=True) if dim in own.coordinates]
-        if len(having) < len(sides):
-            continue  # it is matched by position, or as the model has it
+        if dim not in coordinates:
+            continue  # it is matched by position
         attrs, arrays = _comparable([own.coordinates[dim] for own in sides], names, dim)
         if all(np.array_equal(values, arrays[0]) for values in arrays):
             continue

@@ -1,4 +1,4 @@
-"""How a task reads a stack: only the parts that hold its rows, and one at a time."""
+"""How a task reads a stack: only the parts that hold its rows."""
 
 from __future__ import annotations
 
@@ -50,27 +50,28 @@ def overlaps(edges: np.ndarray, start: int, stop: int) -> list[tuple[int, int, i
     return [(i, first, last) for i, first, last in spans if first < last]
 
 
-class _OneAtATime:
-    """Keeps the part that was read last open, as the next rows are likely to be its own too."""
+class _Files:
+    """Opens a part when it is read. It stays open until another is or, if they are kept `together`, to the end."""
 
-    def __init__(self, parts: Sequence[Opener], inputs: Mapping[int, Sequence[Any]]) -> None:
-        self._parts, self._inputs = parts, inputs
+    def __init__(self, parts: Sequence[Opener], inputs: Mapping[int, Sequence[Any]], together: bool) -> None:
+        self._parts, self._inputs, self._together = parts, inputs, together
         self._open: dict[int, Reader] = {}
 
     def blocks(self, i: int, start: int, stop: int, reuse: bool) -> Iterator[Any]:
         with blamed(self._parts[i].name):
             if i not in self._open:
-                self.close()
+                if not self._together:
+                    self.close()
                 self._open[i] = self._parts[i].open(*self._inputs.get(i, ()))
             yield from self._open[i].blocks(start, stop, reuse)
 
     def close(self) -> None:
-        if self._open:
+        while self._open:
             self._open.popitem()[1].close()
 
 
 def tall_reader(parts: Sequence[Opener], edges: np.ndarray, form: Form, *inputs: Any) -> Reader:
-    files = _OneAtATime(parts, _by_part(*inputs))
+    files = _Files(parts, _by_part(*inputs), together=False)
 
     def blocks(start: int, stop: int, reuse: bool) -> Iterator[Any]:
         for i, first, last in overlaps(edges, start, stop):
@@ -88,8 +89,10 @@ def span_of(places: np.ndarray | None, start: int, stop: int) -> tuple[int, int]
     return (int(own.min()), int(own.max()) + 1) if len(own) else (0, 0)
 
 
-def wide_reader(parts: Sequence[Opener], edges: np.ndarray, form: Form, height: int, *inputs: Any) -> Reader:
-    files, buffer = _OneAtATime(parts, _by_part(*inputs)), Buffer()
+def wide_reader(
+    parts: Sequence[Opener], edges: np.ndarray, form: Form, height: int, together: bool, *inputs: Any
+) -> Reader:
+    files, buffer = _Files(parts, _by_part(*inputs), together), Buffer()
 
     def strips(start: int, stop: int) -> Iterator[tuple[Iterator[Any], np.ndarray, int, int]]:
         """Each part's blocks, the rows that are wanted of them, and its first column and end."""

@@ -19,6 +19,8 @@ from .concat_blocks import Form
 from .concat_reading import Opener, blamed, overlaps, span_of, tall_reader, wide_reader
 
 _THREADS = 16  # they mostly wait for a disk or a network
+_MOST_OPEN = 32  # files of one task; enough for a file for each chromosome
+_LEAST_SHARE = 2**20
 T = TypeVar("T")
 
 
@@ -36,6 +38,10 @@ class Part:
     source: Source
     # Along the axis that the parts share: its own index for each of the stack's, or −1. None if they are the same.
     places: np.ndarray | None
+
+    @property
+    def in_order(self) -> bool:
+        return self.places is None or bool((np.diff(self.places[self.places >= 0]) > 0).all())
 
 
 class _Stack(Source):
@@ -97,7 +103,11 @@ class _Stack(Source):
         return [counts, *(value for values in own.values() for value in values)] if counts else []
 
     def _openers(self, budget: ReadBudget) -> list[Opener]:
-        return [Opener(p.name, p.source.opener(budget), p.places) for p in self._parts]
+        return [Opener(p.name, p.source.opener(self._share(budget, p)), p.places) for p in self._parts]
+
+    def _share(self, budget: ReadBudget, part: Part) -> ReadBudget:
+        """What a part may use."""
+        return budget
 
     def graph(self) -> Mapping[Any, Any]:
         return {key: task for source in self.parts() for key, task in source.graph().items()}
@@ -218,7 +228,7 @@ class Tall(_Stack):
 
 
 class Wide(_Stack):
-    """Parts side by side. Each piece opens all of them in turn, so pieces are as tall as memory allows."""
+    """Parts side by side. Each piece is read from all of them in turn, so pieces are as tall as memory allows."""
 
     axis = 1
 
@@ -259,17 +269,37 @@ class Wide(_Stack):
         return Cuts(bounds, weights(bounds))
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(wide_reader, self._openers(budget), self._edges, self._form, self._height(budget))
+        how = self._height(budget), self._together(budget)
+        return partial(wide_reader, self._openers(budget), self._edges, self._form, *how)
+
+    def _share(self, budget: ReadBudget, part: Part) -> ReadBudget:
+        share = budget.slab_limit * part.source.shape[1] // self.shape[1]
+        return replace(budget, slab_limit=max(share, min(budget.slab_limit, _LEAST_SHARE)))
+
+    def _footprints(self, budget: ReadBudget) -> list[int]:
+        return [part.source.footprint(self._share(budget, part)) for part in self._parts]
+
+    def _together(self, budget: ReadBudget) -> bool:
+        """Whether a task keeps all the parts open, which spares them decoding the same chunks for each piece."""
+        return len(self._parts) <= _MOST_OPEN and sum(self._footprints(budget)) <= 3 * budget.slab_limit
+
+    def most_tasks(self, budget: ReadBudget) -> int:
+        # Every task is sent all of a part in memory whose rows are in another order.
+        if any(part.source.shipped_bytes and not part.in_order for part in self._parts):
+            return budget.threads
+        return max(budget.threads, min(p.source.most_tasks(self._share(budget, p)) for p in self._parts))
 
     def footprint(self, budget: ReadBudget) -> int:
         piece = max(self._piece_bytes(budget), self.row_bytes)
-        return max(source.footprint(budget) for source in self.parts()) + (2 + 2 * self.sparse) * piece
+        held = (sum if self.graph_backed or self._together(budget) else max)(self._footprints(budget))
+        return held + (2 + 2 * self.sparse) * piece
 
     def amplification(self, budget: ReadBudget, tasks: int) -> float:
         pieces = -(-self.shape[0] // self._height(budget))
+        openings = tasks if self._together(budget) else pieces
 
         def of(part: Part) -> float:
-            rising = part.places is None or (np.diff(part.places[part.places >= 0]) > 0).all()
-            return part.source.nbytes * (part.source.amplification(budget, pieces) if rising else pieces)
+            own = part.source.amplification(self._share(budget, part), openings if part.in_order else 1)
+            return part.source.nbytes * own * (1 if part.in_order else pieces)
 
         return sum(map(of, self._parts)) / self.nbytes

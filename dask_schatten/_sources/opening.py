@@ -13,6 +13,7 @@ import numpy as np
 
 from .._storage.location import Location
 from .base import Source, is_instance
+from .concat_inputs import is_list_of_matrices, open_any
 from .formats.array_like import as_array, with_packing
 from .formats.memory import as_csr, is_sparse
 from .labels import Labels
@@ -100,6 +101,10 @@ def _open(A: Any, request: Request) -> Opened:
         source = opened.whole()
         source.name, source.origin = A.name, A.fingerprint + json.dumps(request.recipe.sample_dim)
         return opened
+    return open_any(A, request, _open_one)
+
+
+def _open_one(A: Any, request: Request) -> Opened:
     found = (opener for kind, opener in _FORMATS.items() if is_instance(A, *kind.rsplit(".", 1)))
     module, function = next(found, "arrays.open_array_like").split(".")
     return getattr(importlib.import_module(f".formats.{module}", __package__), function)(A, request)
@@ -129,6 +134,8 @@ def as_rows(B: Any, labels: Labels | None, width: int) -> tuple[Any, bool]:
         return (array.expand_dims(row_dim), True) if single else (B, False)
     if is_instance(B, "pandas", "Series"):
         return B.to_frame().T.infer_objects(), True
+    if is_list_of_matrices(B, like=labels):
+        return B, False
     B = as_array(B) if isinstance(B, list | tuple) else B
     table = isinstance(B, Source) or hasattr(B, "columns") or hasattr(B, "obs")
     shape = () if table else getattr(B, "shape", None) or ()
