@@ -30,6 +30,7 @@ class Plan:
             or twice if a guess at finishing in one pass fails.
         bytes_moved: sent between processes over those passes.
         cached: the share of the input that the workers keep in memory.
+        staged: the most bytes of prepared blocks that go to the workers' disks, so that they are made only once.
     """
 
     input: str
@@ -44,6 +45,7 @@ class Plan:
     bytes_read: int
     bytes_moved: int
     cached: float
+    staged: int = 0
     workers: int
     threads: int
     worker_memory: int
@@ -62,6 +64,8 @@ class Plan:
             ("sizes", describe_sizes(self.sizes)),
             ("expected passes", f"{self.passes}, of {self.tasks_per_pass:,} task(s) each"),
             ("read", f"{size(self.bytes_read)} ({self.cached:.0%} of the input stays in memory)"),
+            *[("staged", f"up to {size(self.staged)} on the workers' disks, if memory is short")]
+            * bool(self.staged),
             ("moved", size(self.bytes_moved)),
             ("workers", f"{self.workers}, with {self.threads} thread(s) in all"),
             ("peak on a worker", f"{size(self.worker_memory)} of {size(self.worker_limit)}"),
@@ -93,7 +97,7 @@ def plan(
     session = Session(asked.client, False, () if cluster == (None, None, None) else _imagined(*cluster))
     job = Job(open_source(A, asked.storage_options), asked, session)
     source, needs, layout, pool = job.source.narrowed(), job.needs, job.layout, session.workers()
-    reads = 1 + (needs.passes - 1) * (1 - layout.cached)
+    reads = 1 + (needs.passes - 1) * max(0, 1 - layout.cached - layout.staged)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
     moved = senders * needs.moved + len(pool) * needs.operand * (needs.passes - 1) + source.shipped_bytes
     return Plan(
@@ -109,6 +113,7 @@ def plan(
         bytes_read=int(source.nbytes * source.amplification(layout.budget, layout.tasks) * reads),
         bytes_moved=moved if session.remote else 0,
         cached=layout.cached,
+        staged=int(source.nbytes * layout.staged),
         workers=len(pool),
         threads=layout.budget.threads,
         worker_memory=layout.worker_memory,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import dask.config
-from dask.utils import parse_timedelta
+from dask.utils import parse_bytes, parse_timedelta
 
 from .errors import InputError
 
@@ -22,3 +22,16 @@ def setting(name: str) -> float:
     if not 0 <= number < math.inf:
         raise InputError(f"the Dask setting schatten.{name} is {value!r}; give a finite number of at least 0")
     return number
+
+
+def size_setting(name: str, default: int) -> int:
+    value = dask.config.get(f"schatten.{name}", None)
+    try:
+        size = default if value is None else parse_bytes(value)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = -1
+    if size < 0:
+        raise InputError(
+            f"the Dask setting schatten.{name} is {value!r}; give bytes, or a size such as '20GB'"
+        )
+    return size

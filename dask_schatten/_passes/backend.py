@@ -12,7 +12,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -95,8 +95,8 @@ class Backend(ABC):
     def workers(self) -> list[Worker]: ...
 
     @abstractmethod
-    def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
-        """Check that the workers can see `locations`, and give each a cache with `room` bytes."""
+    def begin(self, job: str, room: block_cache.Room, locations: Sequence[Location]) -> None:
+        """Check that the workers can see `locations`, and give each a cache with this room."""
 
     @abstractmethod
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
@@ -137,9 +137,9 @@ class Threads(Backend):
     def workers(self) -> list[Worker]:
         return [self._worker]
 
-    def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
+    def begin(self, job: str, room: block_cache.Room, locations: Sequence[Location]) -> None:
         sharing = self._host.state.nthreads if self._host else 1  # each may be running a job of its own
-        self._cache = block_cache.open_cache(job, room // sharing)
+        self._cache = block_cache.open_cache(job, replace(room, memory=room.memory // sharing))
 
     def put(self, value: Any, name: str, home: str | None = None, uses: float = math.inf) -> Any:
         return value
@@ -182,7 +182,8 @@ class Threads(Backend):
             deadline = time.monotonic() + 30
             while failed and block_cache.cancel(self._cache.job) and time.monotonic() < deadline:
                 time.sleep(0.01)
-            self._cache.pieces, self._cache = {}, None
+            self._cache.clear()
+            self._cache = None
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
 

@@ -144,7 +144,7 @@ class Cluster(Backend):
         with self._connected():
             return set(self._client.nthreads())
 
-    def begin(self, job: str, room: int, locations: Sequence[Location]) -> None:
+    def begin(self, job: str, room: block_cache.Room, locations: Sequence[Location]) -> None:
         self._job = job
         with self._connected():
             preflight.check_paths(self._client, locations)

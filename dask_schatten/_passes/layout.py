@@ -11,11 +11,13 @@ import numpy as np
 from dask.utils import format_bytes
 
 from .._base.errors import TooLargeError
+from .._base.settings import size_setting
 from .._kernels.arrays import wide_dtype
 from .._kernels.plain import TILE_BYTES
 from .._methods.operator import MemoryNeeds
 from .._sources.base import Cuts, ReadBudget, Source
 from .backend import COMPILER, DASK_ARRAY, LIBRARIES, Worker
+from .block_cache import Room
 from .tasks import Span
 
 _MIB = 2**20
@@ -42,8 +44,9 @@ class Layout:
     budget: ReadBudget
     tasks: int
     fan_in: int
-    cache_room: int  # bytes of decoded blocks that each worker may keep
-    cached: float  # the share of A that this comes to
+    cache_room: Room  # for the prepared blocks of each worker
+    cached: float  # the share of A that stays in memory; more does if its `nbytes` is only an upper bound
+    staged: float  # likewise, the most that goes to the workers' disks instead of being read again
     panel_room: int  # bytes of panels that the workers together may keep
     use_scratch: bool
     compile_dense: bool  # whether dense blocks are worth the compiled loops
@@ -112,19 +115,24 @@ def lay_out(
     # Panels save a whole pass for few bytes, so they may go higher than blocks.
     panel_spare = max(0, int(_PANELS_UP_TO * tight.memory_limit) - needed)
     panels = 0 if use_scratch else min(panel_spare, needs.panels * panel)
-    # An uneven split leaves a worker up to a task more than its share, and pieces are booked with their panels.
+    # An uneven split leaves a worker up to a task more than its share, and pieces are weighed with their panels.
     own = math.ceil(weight * min(1.0, share * 1.1 + 1 / tasks / 4))
-    room = min(max(0, spare - panels), own) if source.cacheable and needs.passes > 1 else 0
+    reread = source.cacheable and needs.passes > 1
+    room = min(max(0, spare - panels), own) * reread
     cached = min(1.0, room / (weight * share))
-    room, cached = (room, cached) if cached >= 0.05 else (0, 0.0)
-    blocks = room * (weight - m * needs.panel_row) // weight
+    # After a choice of columns the size is only an upper bound, so a little room may go a long way.
+    room, cached = (room, cached) if cached >= 0.05 or source.worth_staging else (0, 0.0)
+    data = weight - m * needs.panel_row
+    blocks = room * data // weight
+    disk = size_setting("staging-limit", 2**62) if reread and source.worth_staging else 0
     peak = needed + panels + blocks + driver.bytes_to_load(DASK_ARRAY) * (not remote)
     return Layout(
         budget=budget,
         tasks=tasks,
         fan_in=fan_in,
-        cache_room=room,
+        cache_room=Room(room if room == own else blocks, disk, math.ceil(weight * share)),
         cached=cached,
+        staged=min(1.0, disk / (data * share), 1 - cached * (cached >= 0.5)),
         panel_room=2**62 if use_scratch else int(max(panels, min(spare - room, 2 * _PANEL_BYTES)) / share),
         use_scratch=use_scratch,
         compile_dense=compile_dense,

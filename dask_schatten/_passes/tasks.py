@@ -15,6 +15,7 @@ from dask.sizeof import sizeof
 
 from .._base.errors import ClusterError, MissingPathError, StorageError
 from .._base.version import __version__
+from .._kernels.arrays import Buffer
 from .._kernels.blocks import Block, Rows
 from .._kernels.reductions import Partial, Reduction
 from .._kernels.threads import single_threaded_blas
@@ -100,26 +101,24 @@ def check_visible(locations: Sequence[Location]) -> None:
 
 
 def _blocks(context: TaskContext, span: Span, inputs: Sequence[Any], caching: bool) -> Iterator[Block]:
-    reader, cache = None, find_cache(context.job) if caching else None
+    reader: Reader | None = None
+    cache, buffer = find_cache(context.job) if caching else None, Buffer()
+
+    def read(start: int, stop: int, reuse: bool) -> Iterator[Block]:
+        nonlocal reader
+        if reader is None:
+            check_visible(context.locations)
+            reader = context.opener(*inputs)
+        return reader.blocks(start, stop, reuse=reuse)
+
     try:
         for (start, stop), size in zip(pairwise(span.bounds), span.sizes, strict=True):
             check_wanted(context.job)
-            if cache is not None and (kept := cache.pieces.get(start)) is not None:
-                yield from kept
-                continue
-            if reader is None:
-                check_visible(context.locations)
-                reader = context.opener(*inputs)
-            keep, kept = cache is not None and cache.reserve(size), []
-            for block in reader.blocks(start, stop, reuse=not keep):
+            for block in cache.blocks(start, stop, size, read, buffer) if cache else read(start, stop, True):
                 check_wanted(context.job)
-                if keep:
-                    kept.append(block)
                 yield block
-            if cache is not None and keep:
-                cache.pieces[start] = kept
     finally:
-        cache = kept = None  # a traceback keeps this frame, and must not keep the blocks
+        cache = None  # a traceback keeps this frame, and must not keep the blocks
         if reader is not None:
             reader.close()
 

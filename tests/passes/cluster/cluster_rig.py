@@ -186,7 +186,7 @@ class Rig(Processes):
 
             return (
                 len(dask_worker.data)
-                + sum(len(s.pieces) for s in block_cache._caches.values())
+                + sum(len(s.pieces) + len(s.staged) for s in block_cache._caches.values())
                 + len(block_cache._running)
             )
 
