@@ -21,6 +21,7 @@ prefetch: Any = simd.prefetch
 _LINE = simd.LINE_BYTES
 _SIX, _ONE = (0,) * 6, (0,)  # rows of a dense tile; six lines fill twelve of AVX2's sixteen registers
 _DEPTH_BYTES = 4096  # of a dense row, multiplied at once; the panel's rows for them stay in the L2 cache
+_GRAM_ENTRIES = 2**17  # of sparse rows, read again for each of their entries; they stay in the cache
 _RUN = 96  # dense rows summed at once; their weights stay in the L1 cache
 
 
@@ -222,3 +223,37 @@ def add_cross_moments(
 def count_columns(indices: np.ndarray, counts: np.ndarray) -> None:
     for j in indices:
         counts[np.uint32(j)] += 1
+
+
+@kernel
+def add_half_gram(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, half: np.ndarray) -> None:
+    """Add each pair of a row's entries once, and half of each square. Sorted rows touch only the upper triangle.
+
+    A run of rows is taken column by column, so that one row of `half` at a time is in the nearest cache.
+    """
+    m, n, first = len(indptr) - 1, len(half), 0
+    while first < m:
+        last = first + 1
+        while last < m and indptr[last + 1] - indptr[first] <= _GRAM_ENTRIES:
+            last += 1
+        origin, stop = indptr[first], indptr[last]
+        values, columns = data[origin:stop], indices[origin:stop]
+        places = np.zeros(n + 1, np.int64)
+        count_columns(columns, places[1:])
+        places, tails = np.cumsum(places), np.empty((len(values), 2), np.uint32)
+        for i in range(first, last):
+            for t in range(indptr[i] - origin, indptr[i + 1] - origin):
+                j = np.uint32(columns[t])
+                tails[places[j], 0], tails[places[j], 1] = t, indptr[i + 1] - origin
+                places[j] += 1
+        for e in range(len(tails)):
+            ahead = np.int64(tails[min(e + 2, len(tails) - 1), 0])
+            for line in (ahead, ahead + 16):
+                prefetch(values, line)
+                prefetch(columns, line)
+            entry = np.uint64(tails[e, 0])
+            j, x = np.uint32(columns[entry]), np.conj(values[entry]) * np.float64(1)
+            half[j, j] += x * values[entry] / 2
+            for u in range(entry + np.uint64(1), np.uint64(tails[e, 1])):
+                half[j, np.uint32(columns[u])] += x * values[u]
+        first = last

@@ -99,7 +99,7 @@ class OffsetBlock:
         """
         weights = np.ones(self.shape[0]) if weights is None else weights
         left, right = self.left * weights[:, None], self.right.astype(wide_dtype(self.right.dtype))
-        sums = self._sparse_sums(left, weights)
+        sums = self.sparse.cross_moments(weights, left)
         moments, cross, size = sums[:, :2], sums[:, 2:].T, np.abs(left)
         terms = moments[:, 1].real + (np.abs(right) * ((size.T @ size) @ np.abs(right))).sum(axis=0)
         moments[:, 0] += left.sum(axis=0) @ right
@@ -112,25 +112,16 @@ class OffsetBlock:
             moments[lost] = again
         return moments, terms
 
-    def _sparse_sums(self, left: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        from . import compiled
-
-        S, sums = self.sparse, np.zeros((self.shape[1], 2 + left.shape[1]), left.dtype)
-        conjugate = np.ascontiguousarray(left.conj())
-        compiled.add_cross_moments(S.values, S.indices, S.indptr, weights, conjugate, sums)
-        return sums
-
     def add_moments(self, moments: np.ndarray) -> None:
         moments += self.measure()[0]
 
-    def add_gram(self, gram: np.ndarray) -> None:
-        self.sparse.add_gram(gram)
-        left, right = self.left.astype(gram.dtype), self.right.astype(gram.dtype)
-        half = self._sparse_sums(left, np.ones(len(left)))[:, 2:].T + (adjoint(left) @ left) @ right / 2
-        one, other = adjoint(np.vstack([half, right])), np.vstack([right, half])
-        step = max(16, TILE_BYTES // gram[0].nbytes)
-        for i in range(0, len(gram), step):
-            gram[i : i + step] += one[i : i + step] @ other
+    def add_half_gram(self, half: np.ndarray, low_rank: LowRankSum) -> None:
+        """As for a sparse block, but the part that `right` multiplies goes to `low_rank`."""
+        self.sparse.add_half_gram(half)
+        left = self.left.astype(half.dtype)
+        K = low_rank.weights(self.right.conj(), len(half))
+        K += self.sparse.cross_moments(np.ones(len(left)), left)[:, 2:].T
+        K += (adjoint(left) @ left) @ self.right / 2
 
 
 class LowRankSum:

@@ -163,10 +163,22 @@ class SparseBlock:
 
             compiled.add_moments(self.values, self.indices, moments)
 
-    def add_gram(self, gram: np.ndarray) -> None:
-        matrix = self.astype(gram.dtype).matrix()
-        product = (matrix.conj().T @ matrix).tocoo()
-        gram[product.row, product.col] += product.data
+    def cross_moments(self, weights: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """For each column of B = diag(weights)·block: its sum, that of its squares, and its part of leftᴴ·B."""
+        from . import compiled
+
+        sums, conjugate = (
+            np.zeros((self.columns, 2 + left.shape[1]), left.dtype),
+            np.ascontiguousarray(left.conj()),
+        )
+        compiled.add_cross_moments(self.values, self.indices, self.indptr, weights, conjugate, sums)
+        return sums
+
+    def add_half_gram(self, half: np.ndarray) -> None:
+        """Add an H for which H + Hᴴ is the Gram matrix."""
+        from . import compiled
+
+        compiled.add_half_gram(self.values, self.indices, self.indptr, half)
 
 
 Plain = DenseBlock | SparseBlock

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,11 +10,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import Buffer, aligned_empty, wide_dtype
-from .blocks import Block, Rows, checked_measure, checked_squared_norm
+from .arrays import Buffer, adjoint, aligned_empty, wide_dtype
+from .blocks import Block, DenseBlock, Rows, checked_measure, checked_squared_norm
 from .embeddings import Embedding
 from .linalg import triangle
-from .offset import OffsetBlock
+from .offset import LowRankSum, OffsetBlock
 from .products import Products
 from .thin import add_to
 
@@ -226,9 +227,21 @@ class Gram(Reduction):
     name = "gram"
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
-        gram = np.zeros((rows.columns, rows.columns), wide_dtype(rows.dtype))
+        zeros = functools.partial(np.zeros, (rows.columns, rows.columns), wide_dtype(rows.dtype))
+        gram, half, low_rank = zeros(), None, LowRankSum()
         for block in blocks:
-            block.add_gram(gram)
+            if isinstance(block, DenseBlock):
+                block.add_gram(gram)
+                continue
+            half = zeros() if half is None else half
+            if isinstance(block, OffsetBlock):
+                block.add_half_gram(half, low_rank)
+            else:
+                block.add_half_gram(half)
+        if half is not None:
+            low_rank.move_to(half)
+            for i in range(0, len(gram), 64):
+                gram[i : i + 64] += half[i : i + 64] + adjoint(half[:, i : i + 64])
         return {"gram": gram}, None
 
     def merge(self, parts: Sequence[Partial]) -> Partial:

@@ -8,7 +8,6 @@ much as a large one, and the columns are added into a few groups.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -48,10 +47,7 @@ class Checksum:
         elif isinstance(block, OffsetBlock):
             total += block.measure(weights)[0].T
         else:
-            wide = replace(block, values=block.values.astype(total.dtype)).matrix()
-            total[0] += weights @ wide
-            wide.data *= wide.data.conj()
-            total[1] += weights**2 @ wide
+            total += block.cross_moments(weights, np.zeros((len(weights), 0), total.dtype)).T
 
 
 def condensed(sums: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from offset_source import offset_source, random_offset
 
 import dask_schatten as ds
-from dask_schatten._kernels.blocks import DenseBlock, SparseBlock
+from dask_schatten._kernels.blocks import DenseBlock, Rows, SparseBlock
 from dask_schatten._kernels.offset import OffsetBlock
+from dask_schatten._kernels.reductions import Gram
 from dask_schatten._methods import METHODS
 from dask_schatten._passes.checksum import Checksum, condensed
 from dask_schatten._passes.session import Session
@@ -123,3 +124,16 @@ def test_the_plan_counts_gathered_rows_as_dense():
     source = type(source)(ds.open_matrix(S), source.step)
     plain, offset = (ds.plan(A, 5, method="li-woodruff", workers=1, memory_limit="8GB") for A in (S, source))
     assert offset.worker_memory - plain.worker_memory > offset.sizes["gathered_rows"] * 3000 * 8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_gram_matrix_of_unsorted_rows_has_double_precision(dtype):
+    source, A = random_offset(2, dtype, 2, (4000, 300))
+    order = np.random.default_rng(0).permutation(300)
+    S, rows = source.inner.array[:, order], Rows(0, 12000, 300, np.dtype(dtype))
+    assert not S.has_sorted_indices and S.nnz > 2**17
+    sparse, A, B = SparseBlock.of(0, S), A[:, order], S.toarray().astype(A.dtype)
+    blocks = [sparse, DenseBlock(0, B), OffsetBlock(sparse, source.step.left, source.step.right[:, order])]
+    expected = A.conj().T @ A + 2 * B.conj().T @ B
+    sizes = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()).real)
+    assert (abs(Gram().fold(iter(blocks), rows)[0]["gram"] - expected) < 1e-13 * sizes).all()
