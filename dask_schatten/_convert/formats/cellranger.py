@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._sources.labels import Coordinate, Labels
+from ..._sources.labels import GENE_IDS, Coordinate, Labels
 from ..files import listed, quoted, reading
 from ..inputs import Input
 from ..names import RowNames
@@ -54,7 +54,7 @@ def _features(file: Input, count: int) -> dict[str, Coordinate]:
     rows = [line.split("\t") for lines in _records(file, count) for line in lines]
     columns, width = {"var": np.array([row[:2][-1] for row in rows], object)}, min(map(len, rows))
     if width > 1:
-        columns["gene_ids"] = np.array([row[0] for row in rows], object)
+        columns[GENE_IDS] = np.array([row[0] for row in rows], object)
     if width > 2:
         columns["gene_expression"] = np.array([row[2] == _GENES for row in rows])
         if others := Counter(row[2] for row in rows if row[2] != _GENES):
