@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._storage.location import Location
+from .alleles import CountOther, has_alleles, swapped_alleles
 from .base import Source
 from .concat_labels import end_to_end, matched, side, some
 from .concat_reading import blamed
@@ -21,6 +22,7 @@ from .labels import BLOCK_ROWS, Coordinate, Labels
 from .recipe import Recipe
 from .request import Opened
 from .selection import reopened, select
+from .steps.step import Stepped
 
 FILE = "file"  # the coordinate that names the file of each row
 _JOINS = ("exact", "inner", "outer")
@@ -148,24 +150,30 @@ class Stack:
 
     def _one_above_the_other(self, columns: np.ndarray | None) -> tuple[list[Part], np.ndarray | None]:
         wanted = np.arange(self._width) if columns is None else columns
-        known: dict[
-            bytes, np.ndarray
-        ] = {}  # parts with the same order share one array, also once it is pickled
+        known: dict[bytes, np.ndarray] = {}  # so that parts in the same order share one array
 
         def of(part: Opened, name: str, places: np.ndarray | None) -> Part:
             own = wanted if places is None else places[wanted]
+            present = own >= 0
             with blamed(name):
-                if columns is None and (places is None or (own >= 0).sum() == part.width):
-                    return Part(name, part.whole(), places)
-                source, held = part.holding(np.sort(own[own >= 0])) if own.max() >= 0 else _any_of(part)
-            own = np.where(own >= 0, np.searchsorted(held, own), -1)
+                if not present.any() or (columns is None and present.sum() == part.width):
+                    source, held = part.whole(), np.arange(part.width)
+                else:
+                    source, held = part.holding(np.sort(own[present]))
+                if has_alleles(self._columns) and part.labels and has_alleles(part.labels):
+                    swapped = swapped_alleles(self._columns, part.labels, wanted[present], own[present])
+                    if swapped.any():
+                        source = Stepped(source, CountOther(np.isin(held, own[present][swapped])))
+            if len(held) < part.width:
+                own = np.where(present, np.searchsorted(held, own), -1)
+            elif columns is None:
+                return Part(name, source, places)
             same = np.array_equal(own, np.arange(len(held)))
             return Part(name, source, None if same else known.setdefault(own.tobytes(), own))
 
         parts = list(map(of, self._parts, self._names, self._places))
-        if all(places is None for places in self._places) and all(
-            p.source.shape[1] == self._width for p in parts
-        ):
+        whole = all(part.source.shape[1] == self._width for part in parts)
+        if whole and all(places is None for places in self._places):
             return [replace(part, places=None) for part in parts], None  # the caller picks, in one copy
         return parts, columns
 
@@ -181,11 +189,6 @@ class Stack:
                     names.append(start + held)
             start += part.width
         return parts, None if columns is None else np.concatenate(names)
-
-
-def _any_of(part: Opened) -> tuple[Source, np.ndarray]:
-    """For the rows of a part that has none of the wanted columns."""
-    return part.whole(), np.arange(part.width)
 
 
 def _height(part: Opened, name: str) -> int:

@@ -39,7 +39,9 @@ def is_list_of_matrices(value: Any, sample_dim: Any = None, like: Labels | None 
     dimensions = len(getattr(first, "shape", ()))
     if dimensions >= 2 and (is_sparse(first) or is_instance(first, "anndata", "AnnData")):
         return True
-    slices = isinstance(sample_dim, numbers.Integral) or (like and dimensions == len(like.column_dims))
+    slices = isinstance(sample_dim[0] if isinstance(sample_dim, tuple) else sample_dim, numbers.Integral) or (
+        like and dimensions == len(like.column_dims)
+    )
     return dimensions >= 2 and not slices
 
 

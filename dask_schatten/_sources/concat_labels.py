@@ -19,7 +19,7 @@ from .._base.errors import InputError
 from .concat_reading import blamed
 from .concat_sources import in_threads
 from .concat_times import Conversion, in_one_unit, is_time
-from .labels import BLOCK_ROWS, Coordinate, Labels, find, plain, positions
+from .labels import BLOCK_ROWS, Coordinate, Labels, find, gene_ids, plain, positions, repeated
 
 _SHOWN = 3
 
@@ -84,6 +84,10 @@ def matched(
             _check_repeated(joint, own, name)
         if join == "exact":
             _check_same(joint, own, places, name, names[at], unit)
+        elif places.min() < 0 if join == "inner" else len(_unplaced(own, places)):
+            raise InputError(
+                f"the {unit} of {name} cannot be matched to the others'; make their labels unique"
+            )
         found[id(own)] = None if np.array_equal(places, np.arange(size)) else places
     if join == "inner":
         _note_left_out(distinct, called, joint, unit)
@@ -101,19 +105,16 @@ def _key(labels: Labels) -> bytes:
 def _check_repeated(joint: Labels, own: Labels, name: str) -> None:
     """A repeated label is matched by position, so the others, such as a sample's family, must be in place too."""
     (dim, *more), index = own.column_dims, own.coordinates.get(own.column_dims[0])
-    if more or index is None or len(set(index.values.tolist())) == len(index.values):
+    if more or index is None or own.column_shape != joint.column_shape or not repeated(index.values):
         return
-    if own.column_shape == joint.column_shape:
-        for key, c in own.coordinates.items():
-            if (
-                key != dim
-                and key in joint.coordinates
-                and str(c.values.tolist()) != str(joint.coordinates[key].values.tolist())
-            ):
-                raise InputError(
-                    f"some {dim} labels of {name} are repeated and its {key!r} differs from the others', "
-                    "so it cannot be matched; make the labels unique"
-                )
+    if gene_ids(own) is not None:
+        return
+    for key in sorted((own.coordinates.keys() & joint.coordinates.keys()) - {dim}):
+        if str(own.coordinates[key].values.tolist()) != str(joint.coordinates[key].values.tolist()):
+            raise InputError(
+                f"some {dim} labels of {name} are repeated and its {key!r} differs from the others', "
+                "so it cannot be matched; make the labels unique"
+            )
 
 
 def _unplaced(own: Labels, places: np.ndarray) -> np.ndarray:
@@ -160,6 +161,10 @@ def _joint(sides: Sequence[Labels], names: Sequence[str], join: str, unit: str) 
         if dim not in coordinates:
             continue  # it is matched by position
         attrs, arrays = _comparable([own.coordinates[dim] for own in sides], names, dim)
+        ids = [own_ids for own in sides if (own_ids := gene_ids(own)) is not None]
+        shared = set().union(*map(repeated, arrays)) if len(ids) == len(sides) else None
+        if shared:  # genes of one name go by their ids
+            arrays = [np.where([x in shared for x in a], b, a) for a, b in zip(arrays, ids, strict=True)]
         if all(np.array_equal(values, arrays[0]) for values in arrays):
             continue
         index = _common(arrays) if join == "inner" else _union(arrays)
@@ -167,14 +172,16 @@ def _joint(sides: Sequence[Labels], names: Sequence[str], join: str, unit: str) 
             raise InputError(f"the parts have no {unit} in common; check their labels, or use join='outer'")
         wheres = [find(index, values, name) for values, name in zip(arrays, names, strict=True)]
         for name, c in list(coordinates.items()):
-            if dim not in c.dims or name == dim:
+            if dim not in c.dims or (name == dim and not shared):
                 continue
             others = [own.coordinates.get(name) for own in sides[1:]]
             if (values := _carried(c, others, dim, wheres)) is None:
                 del coordinates[name]
             else:
                 coordinates[name] = replace(c, values=values)
-        coordinates[dim], shape[axis] = Coordinate((dim,), index, attrs), len(index)
+        shape[axis] = len(index)
+        if not shared:
+            coordinates[dim] = Coordinate((dim,), index, attrs)
     return Labels("", model.column_dims, tuple(shape), coordinates)
 
 

@@ -66,6 +66,10 @@ class _Stack(Source):
             for part in parts
         )
         self.cacheable = not self.graph_backed and bool(changed or any(s.cacheable for s in sources))
+        self.worth_staging = any(s.worth_staging for s in sources) or bool(
+            self.axis and not all(part.in_order for part in parts)
+        )
+        self.offset_rank = sum(map(_terms, sources)) if self.axis else max(s.offset_rank for s in sources)
         self.passes_spent = max(source.passes_spent for source in sources)
 
     def parts(self) -> Sequence[Source]:
@@ -139,6 +143,11 @@ class _Stack(Source):
             )
 
         return list(map(weighed, self.parts(), _cut_together(self._parts, budget, mapper)))
+
+
+def _terms(source: Source) -> int:
+    """The rank of the low-rank terms in a run of rows, which may cross from one of its parts to the next."""
+    return source.offset_rank and max(source.offset_rank, sum(map(_terms, source.parts())))
 
 
 def _swapped(locate: Callable[[int, int], str], row: int, column: int) -> str:

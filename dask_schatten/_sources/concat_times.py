@@ -90,6 +90,6 @@ def _parsed(units: str, calendar: str, dated: bool) -> tuple[int, int]:
     length = 30 * _NANOSECONDS["day"] if months else _NANOSECONDS[word.lower()]
     if not dated:
         return length, 0
-    cftime = require("cftime", "netcdf", "Joining times that have different units")
+    cftime = require("cftime", "xarray", "Joining times that have different units")
     first, epoch = (cftime.num2date(0, f"seconds since {day}", calendar) for day in (origin, "1970-01-01"))
     return length, (first - epoch) // timedelta(microseconds=1) * 1000

@@ -134,9 +134,12 @@ def test_a_low_rank_term_is_carried_through(axis):
     A, ours = sp.random_array((20, 20), density=0.3, rng=0).toarray(), np.arange(20)
     theirs = np.random.default_rng(0).permutation(20) + 2
     offset = labelled(Stepped(open_source(sp.csr_array(A)), PlusRowNumber()), theirs, theirs)
+    offset.offset_rank = 1
     stack = concatenated([labelled(open_source(A), ours, ours), offset], axis, "outer")
     frames = pd.DataFrame(A), pd.DataFrame(A + np.outer(ours, ours), theirs, theirs)
-    np.testing.assert_allclose(read(stack), pd.concat(frames, axis=axis, sort=True).fillna(0))
+    expected = pd.concat(frames, axis=axis, sort=True).fillna(0).to_numpy()
+    np.testing.assert_allclose(read(stack), expected)
+    assert np.isclose(ds.low_rank(stack, 1, p=2).singular_values[0], np.linalg.norm(expected, 2))
 
 
 def frame(columns, rows=3):
@@ -220,3 +223,16 @@ def test_the_fingerprint_tells_order_and_matching():
     a, b, c = frame("abc"), frame("abc", 4), frame("cba", 4)
     marks = [concatenated(parts, 0, "exact").fingerprint() for parts in ([a, b], [b, a], [a, c], [a, b])]
     assert len(set(marks)) == 3 and marks[0] == marks[3]
+
+
+@pytest.mark.filterwarnings("ignore:only the")
+@pytest.mark.parametrize(("join", "ids"), [("inner", [2, 3]), ("outer", [1, 2, 3, 4])])
+def test_genes_of_one_name_are_told_apart_by_their_ids(join, ids):
+    def genes(symbols, numbers):
+        source = labelled(open_source(sp.csr_array([numbers])), ["cell"], list(symbols))
+        source.labels.coordinates["gene_ids"] = Coordinate.of(("var",), [f"id{i}" for i in numbers])
+        return source
+
+    stack = concatenated([genes("aab", [1, 2, 3]), genes("bca", [3, 4, 2])], 0, join)
+    assert names(stack, "var") == [" aabc"[i] for i in ids]
+    assert read(stack).tolist() == [[i * (i != 4) for i in ids], [i * (i != 1) for i in ids]]

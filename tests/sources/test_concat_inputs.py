@@ -16,6 +16,7 @@ from reading import assert_factorises, read, refusal, sample
 
 import dask_schatten as ds
 from dask_schatten._cli import main
+from dask_schatten._sources.concat import concatenated
 from dask_schatten._sources.opening import open_source
 from dask_schatten._sources.recipe import Recipe
 from dask_schatten._storage.globs import matches, shards
@@ -151,3 +152,54 @@ def test_what_a_pattern_matches(remote, tmp_path):
 def test_a_query_or_a_host_is_no_pattern():
     for url in "https://127.0.0.1/a.zarr?sig=*", "http://[::1]:1/a.zarr", "http://u:p*@127.0.0.1/a.zarr":
         assert matches(Location.of(url)) is None
+
+
+def test_a_folder_of_shards(tmp_path):
+    for i, part in enumerate(np.split(A, 12)):
+        np.save(tmp_path / f"part-{i}.npy", part.astype("f2" if i % 2 else "f8"))
+    np.testing.assert_array_equal(read(tmp_path), A)
+
+
+def test_a_netcdf_file_for_each_year(tmp_path):
+    time = xr.date_range("2001-01-01", periods=36, freq="MS", calendar="noleap", use_cftime=True)
+    field = xr.DataArray(A.reshape(36, 2, 3), {"time": time, "lat": [1.0, 2]}, ("time", "lat", "lon"), "tas")
+    for year, part in field.groupby("time.year"):
+        part = part.isel(lat=slice(None, None, -1 if year == 2002 else 1))
+        units = f"{'hours' if year == 2002 else 'days'} since {year}-01-01"
+        part.to_netcdf(tmp_path / f"{year}.nc", engine="scipy", encoding={"time": {"units": units}})
+    source = open_source(tmp_path / "*.nc", None, Recipe(sample_dim="time"))
+    np.testing.assert_array_equal(read(source), A)
+    assert source.labels.coordinates["time"].variable().values.tolist() == time.tolist()
+
+
+def test_a_bed_for_each_chromosome_and_for_each_cohort(tmp_path):
+    to_bed = pytest.importorskip("bed_reader").to_bed
+    G, rng = A % 3, np.random.default_rng(0)
+
+    def write(name, rows, columns, values=G, **properties):
+        labels = {"iid": [f"i{i}" for i in rows], "sid": GENES[columns], **properties}
+        to_bed(tmp_path / name, values[rows][:, columns], labels)
+        return tmp_path / name
+
+    everyone = np.arange(36)
+    write("chr2.bed", everyone, [0, 1])
+    write("chr10.bed", rng.permutation(36), [2, 3, 4, 5])
+    np.testing.assert_array_equal(read(tmp_path / "chr*.bed"), G)
+    write("chr10.bed", everyone[1:], [2, 3])
+    assert "chr10.bed are not those of" in refusal(open_source, tmp_path / "chr*.bed")
+    twins = [
+        write(f"{i}.bed", [0, 1], [i], iid=["x", "x"], fid=f) for i, f in enumerate((["a", "b"], ["b", "a"]))
+    ]
+    assert "its 'family' differs" in refusal(open_source, twins)
+    first = write("a.bed", everyone[:9], [0, 1], allele_1=["A", "C"], allele_2=["G", "T"])
+    second = write(
+        "b.bed",
+        everyone[9:],
+        [1, 0],
+        np.where(GENES == "a", 2 - G, G),
+        allele_1=["C", "G"],
+        allele_2=["T", "A"],
+    )
+    np.testing.assert_array_equal(
+        read(concatenated([open_source(first), open_source(second)], 0, "exact")), G[:, :2]
+    )
