@@ -8,6 +8,7 @@ from reading import assert_factorises, assert_reads, blocks_of, refusal
 
 import dask_schatten as ds
 from dask_schatten._sources.base import ReadBudget
+from dask_schatten._sources.concat import concatenated
 from dask_schatten._sources.formats import records, vcf_zarr
 from dask_schatten._sources.opening import open_like, open_source
 from dask_schatten._sources.recipe import Recipe
@@ -162,3 +163,21 @@ def test_a_repeated_variant_is_refused(tmp_path):
     assert "'rs3' is repeated" in refusal(
         like, write_bed(tmp_path / "a.bed", G), write_bed(tmp_path / "b.bed", *twice)
     )
+
+
+def test_a_set_for_each_chromosome(tmp_path):
+    swapped = np.arange(17) % 3 == 0
+    for name, part in ("chr2", np.arange(6)), ("chr10", np.arange(6, 17)):
+        write_bed(tmp_path / f"{name}.bed", *changed(G, variants(17), part, swapped))
+    assert_reads(open_source(tmp_path / "chr*.bed"), np.where(swapped, 2 - G, G))
+    assert_array_equal(blocks_of(like(write_vcz(tmp_path / "a", G), tmp_path / "chr*.bed")), G)
+
+
+def test_stacked_cohorts_count_one_allele(tmp_path):
+    first, new = open_source(write_bed(tmp_path / "a.bed", G)), genotypes(9, seed=3, missing=0.1)
+    other, about = changed(new, variants(17), np.arange(17)[::-1], np.arange(17) % 2 == 0)
+    second = open_source(write_vcz(tmp_path / "b", other, about))
+    assert_array_equal(blocks_of(concatenated([first, second], 0, "exact")), np.vstack([G, new]))
+    about["allele_1"][0] = "TT"
+    third = open_source(write_bed(tmp_path / "c.bed", other, about))
+    assert "other alleles in" in refusal(concatenated, [first, third], 0, "exact")

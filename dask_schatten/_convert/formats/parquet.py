@@ -177,6 +177,11 @@ def read(source: Input) -> Dense:
         titled = [("" if name.startswith("__index_level_") else name, v) for name, v in row_names.items()]
         return table_labels(shape[1], titled, None if lists and len(types) == 1 else columns)
 
+    if len(types) > 1 and any(_is_list(schemas[0].field(name).type) for name in types):
+        source.notes.append(
+            f"the columns {listed(list(types))} are set side by side; to use one column of lists alone, "
+            "give this input to 'approximate' with --layer"
+        )
     folders = (name for part in parts for name in part.relative_to(path).parts[:-1])
     keys = dict.fromkeys(name.partition("=")[0] for name in folders if "=" in name)
     source.left_out("columns", [name for name in names if name not in types and name not in row_names])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from ..._base.errors import InputError
 from ..._storage.files import read_bytes
 from ..._storage.location import Location
 from ..request import Opened, Request
@@ -26,6 +27,10 @@ def file_format(location: Location) -> str | None:
                 return format
         if start.startswith(b"\x89HDF"):
             return None
+    if name.endswith((".bim", ".fam", ".pgen")):
+        raise InputError(
+            f"{location} is not a .bed; give the .bed of its set, which plink2 --make-bed writes"
+        )
     if PARQUET_NAME.fullmatch(name):
         return "parquet"
     return name[-3:] if name.endswith((".npy", ".bed")) else None

@@ -74,7 +74,7 @@ class NpySource(DenseSource):
         converted = 0 if stored == self.dtype else 2 * slab * self.dtype.itemsize
         if self._flipped:
             return 2 * slab * self.dtype.itemsize + WINDOW_BYTES * (2 if local else 4)
-        return slab * stored.itemsize * (1 if local else 4) + converted
+        return slab * stored.itemsize * (2 if local else 4) + converted
 
     def transposed(self) -> Source:
         other = super().transposed()

@@ -20,7 +20,7 @@ _MAGIC = b"\x6c\x1b\x01"
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3  # of the four samples in each byte
 _COUNTS = np.array([2, np.nan, 1, 0], np.float32)[_CODES]
 _PROBE_BYTES = 2**22
-_TILE = 2**16  # bytes that are decoded at a time, so that they stay in the processor's cache
+_TILE = 2**17  # calls that are decoded at a time, so that they stay in the processor's cache
 
 
 def open_bed(location: Location, request: Request) -> Opened:
@@ -117,7 +117,7 @@ class _Bed(Calls):
         if axis != SAMPLES:
             return self._records.read(start, stop)
         first, last = start // 4, -(-stop // 4)
-        band = np.empty((last - first, self.shape[1]), np.uint8)
+        band = np.empty((last - first, -(-self.shape[1] // 4) * 4), np.uint8)
         for variant, strips in self._records.strips(first, last):
             for i in range(0, len(strips), 256):
                 tile = strips[i : i + 256]
@@ -125,13 +125,23 @@ class _Bed(Calls):
         return band
 
     def decode(self, axis: int, band: np.ndarray, start: int, out: np.ndarray) -> None:
-        if axis == SAMPLES:
-            tables = np.ascontiguousarray(_COUNTS.T)
-            for sample, row in enumerate(out, start):
-                tables[sample % 4].take(band[sample // 4], out=row, mode="clip")
-            return
-        step = max(1, _TILE // band.shape[1])
+        n = out.shape[1]
+        step = max(1, _TILE // n)
         for i in range(0, len(out), step):
             rows = out[i : i + step]
-            counts = _COUNTS.take(band[start + i : start + i + len(rows)], axis=0, mode="clip")
-            rows[...] = counts.reshape(len(rows), -1)[:, : rows.shape[1]]
+            first, last = start + i, start + i + len(rows)
+            packed = _by_sample(band, np.arange(first, last)) if axis == SAMPLES else band[first:last]
+            if n % 4:
+                rows[...] = _COUNTS.take(packed, axis=0, mode="clip").reshape(len(rows), -1)[:, :n]
+            else:
+                _COUNTS.take(packed, axis=0, out=rows.reshape(len(rows), -1, 4), mode="clip")
+
+
+def _by_sample(band: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """For each sample, its codes packed four variants to a byte, which are looked up at once."""
+    words = band.view("<u4")[samples // 4]
+    words >>= (2 * (samples % 4)).astype(np.uint32)[:, None]
+    words &= 0x03030303
+    words *= 0x01041040  # moves the four codes side by side, into the top byte
+    words >>= 24
+    return words

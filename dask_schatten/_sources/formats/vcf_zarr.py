@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..._storage.rows import RowReader
 from ..alleles import genotype_labels
+from ..base import check_room
 from ..labels import plain
 from ..request import Opened, Request
 from .genotypes import SAMPLES, Calls, GenotypeSource
@@ -45,6 +47,7 @@ def open_vcf_zarr(group: Node, request: Request) -> Opened:
 
     def values(name: str, *shape: int | None) -> np.ndarray:
         member = _member(group, name, *shape)
+        check_room(64 * math.prod(member.raw.shape), f"the labels at {member.location}")
         array = open_node(member.location, request.recipe.strict)
         return plain(RowReader(array, member.location).read(0, array.shape[0]))
 
