@@ -17,6 +17,7 @@ from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.retry import with_retries
 from ..request import Axis, each_axis
+from .inflate import Inflated, inflatable
 from .stored import StoredArray, Unfolded, folded_shape, named_as_file
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -108,13 +109,15 @@ class _Hdf5Rows:
         self._location, self._axis, self._stack = location, axis, ExitStack()
         self._dataset = self._stack.enter_context(open_hdf5(location))
         _load_filters(self._dataset, location)
+        if inflatable(self._dataset):
+            self._dataset = Inflated(self._dataset)
         self._rows = Unfolded(self._dataset, axis)
 
     def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
         dataset = self._dataset
         if buffer is None or self._axis or dataset.ndim > 2 or start == stop:
             return self._guarded(lambda: self._rows[start:stop], f"rows {start} to {stop - 1}")
-        out = buffer.take((min(stop, len(dataset)) - start, *dataset.shape[1:]), dataset.dtype)
+        out = buffer.take((min(stop, dataset.shape[0]) - start, *dataset.shape[1:]), dataset.dtype)
         self._guarded(lambda: dataset.read_direct(out, np.s_[start:stop]), f"rows {start} to {stop - 1}")
         return out
 

@@ -19,7 +19,7 @@ from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.retry import with_retries
 from ..request import Axis, each_axis
-from .stored import StoredArray, Unfolded, folded_shape
+from .stored import StoredArray, Unfolded, box_of, folded_shape
 
 MAGIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
@@ -138,11 +138,7 @@ class _Array:
         self.shape, self.ndim, self.dtype = layout.shape, len(layout.shape), layout.dtype.newbyteorder("=")
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        index = index if isinstance(index, tuple) else (index,)
-        box = [
-            range(size)[part]
-            for size, part in zip(self.shape, (*index, *[slice(None)] * self.ndim), strict=False)
-        ]
+        box = box_of(index, self.shape)
         out, strides = np.empty([len(side) for side in box], self.dtype), self._layout.strides
         first = self._layout.begin + sum(side.start * step for side, step in zip(box, strides, strict=True))
         batch, held = [], 0

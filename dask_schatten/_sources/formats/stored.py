@@ -87,6 +87,12 @@ class Unfolded:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, side)
 
 
+def box_of(index: slice | tuple[slice, ...], shape: tuple[int, ...]) -> list[range]:
+    """What these slices take along each axis."""
+    parts = index if isinstance(index, tuple) else (index,)
+    return [range(size)[parts[i] if i < len(parts) else slice(None)] for i, size in enumerate(shape)]
+
+
 def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
     """Slices of the leading axes that, one after another, give the points from start to stop in C order."""
     inner = math.prod(shape[1:])
