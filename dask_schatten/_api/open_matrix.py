@@ -28,7 +28,7 @@ def open_matrix(
         layer: an AnnData's layer, or "raw"; the variable of an xarray Dataset; the member of a group.
         columns: those to use: a mask, indices, a list of names, or the name of a mask in an AnnData's
             `var` or among an xarray's coordinates.
-        sample_dim: the dimension, by name or number, whose points are the rows. The others, in order,
+        sample_dim: the dimension or dimensions, by name or number, whose points are the rows. The others, in order,
             make up the columns.
         drop_missing: leave out the columns that are missing in every row, as under a land mask. Any
             other missing value is still an error.

@@ -161,18 +161,17 @@ def _joint(sides: Sequence[Labels], names: Sequence[str], join: str, unit: str) 
         if dim not in coordinates:
             continue  # it is matched by position
         attrs, arrays = _comparable([own.coordinates[dim] for own in sides], names, dim)
-        ids = [own_ids for own in sides if (own_ids := gene_ids(own)) is not None]
-        shared = set().union(*map(repeated, arrays)) if len(ids) == len(sides) else None
-        if shared:  # genes of one name go by their ids
-            arrays = [np.where([x in shared for x in a], b, a) for a, b in zip(arrays, ids, strict=True)]
         if all(np.array_equal(values, arrays[0]) for values in arrays):
             continue
+        ids = [own_ids for own in sides if (own_ids := gene_ids(own)) is not None]
+        by_id = len(ids) == len(sides) and len(_common(ids)) > 0  # names of genes repeat, and change
+        arrays = ids if by_id else arrays
         index = _common(arrays) if join == "inner" else _union(arrays)
         if not len(index):
             raise InputError(f"the parts have no {unit} in common; check their labels, or use join='outer'")
         wheres = [find(index, values, name) for values, name in zip(arrays, names, strict=True)]
         for name, c in list(coordinates.items()):
-            if dim not in c.dims or (name == dim and not shared):
+            if dim not in c.dims or (name == dim and not by_id):
                 continue
             others = [own.coordinates.get(name) for own in sides[1:]]
             if (values := _carried(c, others, dim, wheres)) is None:
@@ -180,7 +179,7 @@ def _joint(sides: Sequence[Labels], names: Sequence[str], join: str, unit: str) 
             else:
                 coordinates[name] = replace(c, values=values)
         shape[axis] = len(index)
-        if not shared:
+        if not by_id:
             coordinates[dim] = Coordinate((dim,), index, attrs)
     return Labels("", model.column_dims, tuple(shape), coordinates)
 

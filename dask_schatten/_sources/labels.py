@@ -236,28 +236,25 @@ def repeated(values: np.ndarray) -> set[Any]:
 def _find_genes(
     ours: np.ndarray, our_ids: np.ndarray | None, theirs: np.ndarray, their_ids: np.ndarray | None, what: str
 ) -> np.ndarray:
-    """As `find`. Genes that have ids may share a name, and those that do are told apart by their ids."""
-    if our_ids is None or their_ids is None:
-        if (our_ids is None and their_ids is None) or ours.tolist() == theirs.tolist():
-            return find(ours, theirs, what)
-        raw, other = (theirs, ours) if our_ids is None else (ours, theirs)
-        numbered, names = _numbered(raw), set(other.tolist())
-        where = find(ours, numbered, what) if our_ids is None else find(numbered, theirs, what)
-        if (unsure := repeated(raw) & names) and names.isdisjoint(numbered[numbered != raw].tolist()):
-            warnings.warn(
-                f"several genes are named {min(unsure)!r}, so in matching {what} that name means the first, "
-                "as after AnnData's var_names_make_unique",
-                UserWarning,
-                stacklevel=2,
-            )
-        return where
-    where, by_id = find(_numbered(ours), _numbered(theirs), what), find(our_ids, their_ids, what)
-    if ours.tolist() == theirs.tolist() and by_id.min() < 0:  # the same genes, with ids of another version
-        return where
-    shared = repeated(ours) | repeated(theirs)
-    unsure_of = np.array([name in shared for name in theirs.tolist()] + [False])
-    doubt = np.array([name in shared for name in ours.tolist()]) | unsure_of[where] | unsure_of[by_id]
-    return np.where(doubt, by_id, where)
+    """As `find`, but by the ids if both sides have them. Genes that have ids may share a name."""
+    same_names = ours.tolist() == theirs.tolist()
+    if our_ids is not None and their_ids is not None:
+        where = find(our_ids, their_ids, what)
+        other_ids = (where < 0).any() if same_names else (where < 0).all()  # such as those of another version
+        return find(ours, theirs, what) if other_ids else where
+    if same_names or (our_ids is None and their_ids is None):
+        return find(ours, theirs, what)
+    raw, other = (theirs, ours) if our_ids is None else (ours, theirs)
+    numbered, names = _numbered(raw), set(other.tolist())
+    where = find(ours, numbered, what) if our_ids is None else find(numbered, theirs, what)
+    if (unsure := repeated(raw) & names) and names.isdisjoint(numbered[numbered != raw].tolist()):
+        warnings.warn(
+            f"several genes are named {min(unsure)!r}, so in matching {what} that name means the first, "
+            "as after AnnData's var_names_make_unique",
+            UserWarning,
+            stacklevel=2,
+        )
+    return where
 
 
 def _numbered(names: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reading import refusal
+from reading import read, refusal
 
 import dask_schatten as ds
-from dask_schatten._sources.opening import _open
+from dask_schatten._sources.concat import concatenated
+from dask_schatten._sources.opening import _open, open_source
 from dask_schatten._sources.recipe import Recipe
 from dask_schatten._sources.request import Request
 
@@ -79,6 +80,19 @@ def test_genes_line_up_with_scanpys(tmp_path):
         ds.low_rank(cells[:, :3].copy(), 2).transform(path)
     chosen = ds.low_rank(ds.open_matrix(path, columns=["A-2", "ENSG3", "B"]), 2)
     assert np.flatnonzero(chosen.Z.any(axis=1)).tolist() == [1, 3, 6]
+
+
+@pytest.mark.filterwarnings("ignore:only the")
+@pytest.mark.parametrize("join", ["exact", "inner", "outer"])
+def test_files_are_stacked_by_the_ids(join, tmp_path):
+    ours, theirs = (range(8), [6, 7, 3, 2, 1, 0, 4, 5]) if join == "exact" else ([0, 1, 3, 4], [6, 3, 1, 2])
+    paths = [ten_x(tmp_path / "a.h5", list(ours)), ten_x(tmp_path / "b.h5", theirs, "GRCh38")]
+    stack = concatenated([open_source(path) for path in paths], 0, join)
+    genes = [IDS.tolist().index(name.encode()) for name in stack.labels.coordinates["gene_ids"].array()]
+    assert set(genes) == (set(ours) & set(theirs) if join == "inner" else {*ours, *theirs})
+    assert stack.labels.coordinates["var"].array().tolist() == NAMES[genes].astype(str).tolist()
+    expected = np.vstack([COUNTS[:, genes] * np.isin(genes, own) for own in (ours, theirs)])
+    np.testing.assert_array_equal(read(stack), expected)
 
 
 def test_other_features_are_noted(tmp_path):

@@ -17,6 +17,7 @@ from ..._base.errors import InputError, SchattenError, TooLargeError
 from ..._sources.formats.anndata import inside_anndata
 from ..._sources.formats.matrix_store import stored_labels
 from ..._sources.formats.packing import Packing
+from ..._sources.formats.single_cell import is_loom
 from ..._sources.formats.store import _source
 from ..._sources.formats.stored import ChunkedVector
 from ..._sources.formats.tree import Node, matrices, open_tree, parent_of, sparse_layout
@@ -68,6 +69,8 @@ def _locate(file: Input) -> Location:
 def _find(path: Path, node: Node, notes: list[str]) -> Node:
     if node.is_array or sparse_layout(node.attrs):
         return node
+    if node.hdf5 and is_loom(node):
+        notes.append("genes are the rows, as loom stores them; opened without converting, cells are")
     names = ["X"] if "X" in node.raw and "obs" in node.raw else list(matrices(node.raw))
     if len(names) > 1:
         raise InputError(f"{path} holds the matrices {listed(names)}; name one as {path}/NAME")

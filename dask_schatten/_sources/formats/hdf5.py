@@ -53,7 +53,8 @@ def first_bytes(location: Location) -> bytes:
 @contextmanager
 def open_hdf5(location: Location) -> Iterator[Any]:
     """The group or dataset at `location`, read-only."""
-    h5py = require("h5py", "anndata", "Reading an HDF5 file")
+    extra = "netcdf" if ".nc" in os.path.basename(location.url) else "anndata"
+    h5py = require("h5py", extra, "Reading an HDF5 file")
     with ExitStack() as stack:
         source: Any = location.url
         if not location.local:
