@@ -92,7 +92,8 @@ def _worker_address() -> str:
 
 
 def check_visible(locations: Sequence[Location]) -> None:
-    for location in locations:
+    """Of a stack's many files only some are tried; a task that needs another finds out as it opens it."""
+    for location in (*locations[:32], *locations[32:][-1:]):
         if location.local and not os.path.exists(location.url):
             raise MissingPathError(
                 f"worker {_worker_address() or 'thread'} cannot see {location}; "

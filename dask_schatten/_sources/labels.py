@@ -125,7 +125,12 @@ def plain(values: Any) -> np.ndarray:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.dtype.kind in "mM":
         return array.astype(np.int64)
-    text = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in array.ravel().tolist()]
+    text = array.ravel().tolist()
+    kinds = set(map(type, text))
+    if kinds == {bytes} and len(words := b"\0".join(text).decode(errors="replace").split("\0")) == len(text):
+        text = words  # at once, as a stack decodes the names in each of its files
+    elif kinds != {str}:
+        text = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in text]
     return np.array(text, object).reshape(array.shape)
 
 
