@@ -35,7 +35,7 @@ def placed(block: Any, start: int, places: np.ndarray | None, form: Form) -> Ite
         whole = OffsetBlock(sparse, *(v.astype(form.dtype, copy=False) for v in (block.left, right)))
         yield whole if form.sparse else DenseBlock(start, whole.dense())
     elif form.sparse:
-        block = block if isinstance(block, SparseBlock) else block_of(0, sp.csr_array(block.values))
+        block = block if isinstance(block, SparseBlock) else _as_sparse(block.values)
         yield _sparse_placed(block, start, places, form)
     elif places is None:
         yield DenseBlock(start, block.dense().astype(form.dtype, copy=False))
@@ -45,6 +45,13 @@ def placed(block: Any, start: int, places: np.ndarray | None, form: Form) -> Ite
             rows = values[first : first + form.slab_rows].take(places, axis=1).astype(form.dtype, copy=False)
             rows[:, lacking] = np.nan
             yield DenseBlock(start + first, rows)
+
+
+def _as_sparse(values: np.ndarray) -> SparseBlock:
+    """SciPy's conversion takes several times the memory."""
+    stored, n = values != 0, values.shape[1]
+    indices = np.broadcast_to(np.arange(n, dtype=np.int32), values.shape)[stored]
+    return SparseBlock(0, values[stored], indices, np.append(0, stored.sum(1, np.int64).cumsum()), n)
 
 
 def _sparse_placed(block: SparseBlock, start: int, places: np.ndarray | None, form: Form) -> SparseBlock:

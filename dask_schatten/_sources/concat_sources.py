@@ -220,12 +220,16 @@ class Tall(_Stack):
             source, own = part.source, part.source.footprint(budget)
             if part.places is None and (source.dtype, source.sparse) == (self.dtype, self.sparse):
                 return own
-            if self.sparse:  # converting takes several arrays of indices as long as the block
-                slab = budget.sparse_slab_bytes if source.sparse else own
-                return own + 3 * min(slab, self._bytes_of(source))
-            return own + 2 * min(max(own, DENSE_SLAB_BYTES, self.row_bytes), self._bytes_of(source))
+            slab = min(own, budget.sparse_slab_bytes) if source.sparse else own
+            if self.sparse or part.places is None:
+                slab = slab * self._bytes_of(source) // source.nbytes
+            return own + (2 + self.sparse) * min(
+                max(slab, DENSE_SLAB_BYTES, self.row_bytes), self._bytes_of(source)
+            )
 
-        return max(map(of, self._parts))
+        # A part's last block keeps its buffers while the next part's first is read.
+        last = max(min(source.footprint(budget), source.nbytes) for source in self.parts())
+        return max(map(of, self._parts)) + last * (len(self._parts) > 1)
 
     def most_tasks(self, budget: ReadBudget) -> int:
         return sum(source.most_tasks(budget) for source in self.parts())

@@ -44,10 +44,15 @@ class Conversion:
     offset: Fraction
 
     def __call__(self, values: Any) -> Any:
-        if values.dtype.kind in "iu" and self.offset.denominator == 1 and abs(self.offset) < 2**62:
-            values = values.astype(np.int64)
-            return np.where(values == _NOT_A_TIME, values, values * self.scale + int(self.offset))
-        return values.astype(np.float64) * self.scale + float(self.offset)
+        if not isinstance(values, np.ndarray):
+            return values.map_blocks(self, meta=self(np.empty((0,) * values.ndim, values.dtype)))
+        rough = values.astype(np.float64) * self.scale + float(self.offset)
+        if values.dtype.kind not in "iu" or self.offset.denominator > 1 or abs(self.offset) >= 2**62:
+            return rough
+        values = values.astype(np.int64)
+        if (np.abs(rough[values != _NOT_A_TIME]) >= 2**63).any():
+            raise InputError("some times are too far apart for the finest of their units; give them one unit")
+        return np.where(values == _NOT_A_TIME, values, values * self.scale + int(self.offset))
 
 
 def in_one_unit(

@@ -236,3 +236,10 @@ def test_genes_of_one_name_are_told_apart_by_their_ids(join, ids):
     stack = concatenated([genes("aab", [1, 2, 3]), genes("bca", [3, 4, 2])], 0, join)
     assert names(stack, "var") == [" aabc"[i] for i in ids]
     assert read(stack).tolist() == [[i * (i != 4) for i in ids], [i * (i != 1) for i in ids]]
+
+
+def test_times_that_would_overflow_are_refused():
+    days = np.array(["1000-01-01"], "M8[s]"), np.array(["2000-01-01"], "M8[ns]")
+    stack = stacked([field(day, [0.0], [1, 2], 0) for day in days], 0, "exact")
+    with pytest.raises(InputError, match="too far apart"):
+        names(stack, "time")
