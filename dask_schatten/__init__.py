@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._api.estimators import SchattenPCA as SchattenPCA
     from ._api.estimators import SchattenSVD as SchattenSVD
     from ._api.low_rank import low_rank
+    from ._api.matrix import Matrix, concat
     from ._api.norms import ky_fan_norm, schatten_norm
     from ._api.open_matrix import open_matrix
     from ._api.plan import Plan, plan
@@ -37,6 +38,8 @@ _HOMES = {
     "ky_fan_norm": "_api.norms",
     "regress": "_api.regress",
     "open_matrix": "_api.open_matrix",
+    "Matrix": "_api.matrix",
+    "concat": "_api.matrix",
     "anndata_pca": "_api.anndata_pca",
     "svd": "_api.svd",
     "submit": "_api.submit",
@@ -58,6 +61,7 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "Huber",
+    "Matrix",
     "Plan",
     "Result",
     "SchattenError",
@@ -65,6 +69,7 @@ __all__ = [
     "__version__",
     "anndata_pca",
     "certify",
+    "concat",
     "ky_fan_norm",
     "low_rank",
     "open_matrix",

@@ -9,8 +9,12 @@ import numpy as np
 from .._base.arguments import flag, whole_number
 from .._base.errors import InputError
 from .._passes.backend import find_client
-from .._sources.base import is_instance
+from .._sources.base import Source, is_instance
+from .._sources.choices import Axis
+from .._sources.preparation.chain import input_columns
+from .._sources.preparation.source import preparation_of
 from .low_rank import low_rank
+from .matrix import Matrix
 from .norms import centred_norm
 from .open_matrix import open_matrix
 from .svd import seed_from
@@ -33,6 +37,7 @@ def anndata_pca(
     """Fill `obsm["X_pca"]`, `varm["PCs"]` and `uns["pca"]` as `scanpy.pp.pca` does, and return the `Result`.
 
     The matrix may be backed or a Dask array. The scores, m × n_comps, come into this process's memory.
+    `adata` may also be a `Matrix` that was opened from an AnnData and given steps; that AnnData is filled.
 
     Args:
         n_comps: by default 50, or one less than the smaller side of the masked matrix if that is fewer.
@@ -45,6 +50,8 @@ def anndata_pca(
         copy: leave `adata` alone, and fill and return a copy of it.
         options: for `low_rank`. Here the defaults are p=2 and eps=1e-4, which hold the components closer.
     """
+    given = adata if isinstance(adata, Matrix) else None
+    adata = adata if given is None or given._adata is None else given._adata
     if not is_instance(adata, "anndata", "AnnData"):
         raise InputError(
             f"adata is a {type(adata).__name__}; give an AnnData, such as anndata.read_h5ad(path, backed='r')"
@@ -53,6 +60,13 @@ def anndata_pca(
         raise InputError(f"anndata_pca sets {fixed[0]} itself; use n_comps and zero_center")
     if key_added is not None and not (isinstance(key_added, str) and key_added):
         raise InputError(f"key_added is {key_added!r}; give a name")
+    if given is not None:
+        if layer is not None or given.shape[0] != adata.n_obs:
+            raise InputError(
+                "a Matrix has to keep all of its AnnData's cells, and has its own layer; "
+                "subset the AnnData first, and give layer to open_matrix"
+            )
+        layer = None if given._source.recipe.layer == "X" else given._source.recipe.layer
     if layer == "raw" and adata.raw is not None and not adata.raw.var_names.equals(adata.var_names):
         raise InputError("raw has other genes than varm can hold; pass adata.raw.to_adata() instead")
     if flag("copy", copy) and adata.isbacked:
@@ -63,7 +77,7 @@ def anndata_pca(
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     zero_center, client = flag("zero_center", zero_center), find_client(options.get("client"))
-    matrix = open_matrix(adata, layer=layer, columns=mask_var)
+    matrix, genes = _masked(adata, given, layer, mask_var)
     m, n = matrix.narrowed().shape
     n_comps = max(1, min(_MOST_BY_DEFAULT, m - 1, n - 1)) if n_comps is None else n_comps
     whole_number("n_comps", n_comps, 1, min(m, n), f", the smaller side of this {m} × {n} matrix")
@@ -80,12 +94,35 @@ def anndata_pca(
     params = {
         "zero_center": zero_center,
         "use_highly_variable": named and mask_var == "highly_variable",
-        "mask_var": mask_var if named else np.ones(n, bool) if matrix.kept is None else matrix.kept.copy(),
+        "mask_var": mask_var if named else np.isin(np.arange(adata.n_vars), genes),
         **({} if layer is None else {"layer": layer}),
     }
+    loadings = np.zeros((adata.n_vars, result.k), result.Z.dtype)
+    loadings[genes] = result.Z if matrix.kept is None else result.Z[matrix.kept]
     obsm, varm, uns = ("X_pca", "PCs", "pca") if key_added is None else (key_added,) * 3
     adata = adata.copy() if copy else adata
     adata.obsm[obsm] = scores.astype(np.complex64 if scores.dtype.kind == "c" else np.float32, copy=False)
-    adata.varm[varm] = result.Z.copy()
+    adata.varm[varm] = loadings
     adata.uns[uns] = {"params": params, "variance": variance, "variance_ratio": ratio}
     return adata if copy else result
+
+
+def _masked(adata: Any, given: Matrix | None, layer: str | None, mask_var: Any) -> tuple[Source, np.ndarray]:
+    """The matrix, and the gene that each of its columns in use is. The mask comes after any steps, as in scanpy."""
+
+    def genes(source: Source) -> np.ndarray:
+        made = preparation_of(source)
+        return input_columns(made.first, made.changes)[-1]
+
+    if given is None:
+        given = open_matrix(adata, layer=layer, columns=mask_var)
+    elif mask_var is not None:
+        whole = open_matrix(adata, layer=layer)._source
+        wanted = np.isin(
+            genes(given._source), Axis(adata.n_vars, whole.labels, whole.annotation).chosen(mask_var)
+        )
+        in_use = (
+            np.arange(given.shape[1]) if given._source.kept is None else np.flatnonzero(given._source.kept)
+        )
+        given = given if wanted.all() else given.select(columns=in_use[wanted])
+    return given._source, genes(given._source)

@@ -116,6 +116,7 @@ def certify(
     source, Y, Z, standard = factors.read(A, session.client)
     session.passes, order = source.passes_spent, order or (ours.p if ours else 1.0)
     with named_entries(source):
+        session.learn(source)
         if not ours and (center or scale):
             standard = session.survey(source, center, scale).standard
         claim = _claim(session, source, standard, Y, Z, order, lambda: factors.gather_Y(session.client))

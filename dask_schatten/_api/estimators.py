@@ -100,8 +100,9 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: Any) -> Any:
         """The scores: a NumPy array for data in memory, and a lazy Dask array for a path or a Dask collection."""
         check_is_fitted(self)
-        # Columns that the fit left out may hold anything, which scikit-learn would refuse.
-        rows = X if self._fitted._kept is not None else self._validated(X, reset=False)
+        # scikit-learn would refuse what columns that the fit left out may hold, or the width that steps are given.
+        raw = self._fitted._kept is not None or self._fitted._steps
+        rows = X if raw else self._validated(X, reset=False)
         return self._indexed(self._project(rows), X)
 
     def inverse_transform(self, X: Any) -> Any:
@@ -165,7 +166,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.n_components_, self.n_features_in_ = result.k, source.shape[1]
         self.n_passes_, self.error_estimate_ = result.passes, result.error_estimate
         self._describe(source, result, np.linalg.norm(R[1:, 1:] @ rotation, axis=0) * (values > 0))
-        self._fitted = replace(result, Y=None, Z=result.Z[:, :0].copy(), _model=None)
+        steps = result._steps and result._steps.without_rows()
+        self._fitted = replace(result, Y=None, Z=result.Z[:, :0].copy(), _model=None, _steps=steps)
         self._keep_names(result._labels)
         return source, result.Y, rotation
 

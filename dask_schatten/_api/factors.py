@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,12 @@ class Factors:
         if self.result is None:
             source = open_source(A, self.storage_options)
             return source, *self._fitting(source.shape, client), Standardization()
+        layer = self.result._reading().layer
+        if is_instance(A, "anndata", "AnnData") and layer not in (None, "X", "raw", *A.layers):
+            warnings.warn(
+                f"the AnnData has no layer {layer!r}, so its X is certified", UserWarning, stacklevel=3
+            )
+            A = open_source(A)
         source, used = self.result._read(A, self.storage_options, same_rows=True)
         Y, Z = self._fitting((source.shape[0], len(self.result.Z)), client)
         return source, Y, Z[used], self.result._frame.take(used)

@@ -20,6 +20,7 @@ from .._passes.runner import Journal
 from .._passes.session import Session
 from .._results.result import Result
 from .._sources.base import Source
+from .._sources.preparation.replay import Steps
 from .options import Options
 
 # Threads do not speed up a smaller solve, and after it they spin on the cores that workers need.
@@ -49,6 +50,7 @@ class Job:
     def solved(self, journal: Journal | None = None) -> Iterator[tuple[BlockOperator, Solution]]:
         """The solution, while the workers hold its Y. If single precision is too coarse, double follows."""
         self.labels = self.source.labels and self.source.labels.settled()
+        self.session.learn(self.source)
         small = self.needs.thin or max(self.needs.driver, self.needs.driver_later) < _SMALL_SOLVE_BYTES
         source, problem, earlier = self.source.narrowed(), self.problem, self.session.passes
         standardize = self.options.center, self.options.scale
@@ -95,6 +97,7 @@ class Job:
             _kept=kept,
             _labels=self.labels,
             _recipe=self.source.recipe,
+            _steps=Steps.of(self.source),
         )
         return result, complaint
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from .._sources.base import is_instance
 from .._sources.opening import open_source
 from .._sources.recipe import Recipe
+from .matrix import Matrix
 
 
 def open_matrix(
@@ -18,10 +20,11 @@ def open_matrix(
     drop_missing: bool = False,
     strict: bool = False,
     storage_options: Mapping[str, Any] | None = None,
-) -> Any:
-    """Say how to read `A` as a matrix. Pass what it returns wherever a matrix is wanted.
+) -> Matrix:
+    """Say how to read `A`, as a `Matrix`: one that can be given steps, and passed wherever a matrix is wanted.
 
-    Columns that are left out count as zeros: Z keeps a row for each, so it lines up with the input.
+    Columns that are left out here count as zeros: Z keeps a row for each, so it lines up with the input.
+    `Matrix.select` removes them instead.
 
     Args:
         A: anything that `low_rank` accepts, or an array of more dimensions.
@@ -35,4 +38,5 @@ def open_matrix(
         strict: treat a missing Zarr chunk as an error, not as the fill value.
         storage_options: passed to fsspec for a URL.
     """
-    return open_source(A, storage_options, Recipe(layer, columns, sample_dim, drop_missing, strict))
+    source = open_source(A, storage_options, Recipe(layer, columns, sample_dim, drop_missing, strict))
+    return Matrix(source, A if is_instance(A, "anndata", "AnnData") else None)

@@ -9,11 +9,16 @@ from dask.utils import format_bytes, parse_bytes
 
 from .._base.arguments import whole_number
 from .._base.errors import InputError
+from .._methods.operator import product_needs
 from .._passes.backend import Worker, this_process
+from .._passes.layout import Layout
 from .._passes.session import Session
 from .._results.factorization import describe_sizes
 from .._results.html import table
+from .._sources.base import Source
 from .._sources.opening import open_source
+from .._sources.preparation.replay import step_texts
+from .._sources.preparation.source import lessons, preparation_of
 from .job import Job
 from .options import Options
 
@@ -29,6 +34,8 @@ class Plan:
         bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once,
             or twice if a guess at finishing in one pass fails.
         bytes_moved: sent between processes over those passes.
+        steps, learning_passes: a `Matrix`'s steps, and how many of `passes` they have yet to learn in.
+        made_dense: whether a step makes the blocks of a sparse input dense.
         cached: the share of the input that the workers keep in memory.
         staged: the most bytes of prepared blocks that go to the workers' disks, so that they are made only once.
     """
@@ -52,17 +59,23 @@ class Plan:
     worker_limit: int
     driver_memory: int
     driver_limit: int
+    steps: tuple[str, ...] = ()
+    learning_passes: int = 0
+    made_dense: bool = False
 
     def _summary(self) -> dict[str, Any]:
         return asdict(self)
 
     def _rows(self) -> list[tuple[str, str]]:
         (m, n), size = self.shape, format_bytes
+        learning = f"; steps learn in {self.learning_passes} of them" * bool(self.learning_passes)
         return [
             ("input", f"{self.input}: {m:,} × {n:,}, {'sparse' if self.sparse else 'dense'} {self.dtype}"),
+            *((f"step {i}", text) for i, text in enumerate(self.steps, 1)),
+            *[("blocks", "a step makes the sparse input dense, a few megabytes at a time")] * self.made_dense,
             ("method", f"{self.method}, k={self.k}"),
             ("sizes", describe_sizes(self.sizes)),
-            ("expected passes", f"{self.passes}, of {self.tasks_per_pass:,} task(s) each"),
+            ("expected passes", f"{self.passes}, of {self.tasks_per_pass:,} task(s) each{learning}"),
             ("read", f"{size(self.bytes_read)} ({self.cached:.0%} of the input stays in memory)"),
             *[("staged", f"up to {size(self.staged)} on the workers' disks, if memory is short")]
             * bool(self.staged),
@@ -100,6 +113,11 @@ def plan(
     reads = 1 + (needs.passes - 1) * max(0, 1 - layout.cached - layout.staged)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
     moved = senders * needs.moved + len(pool) * needs.operand * (needs.passes - 1) + source.shipped_bytes
+    learning = [
+        (before, session.lay_out(before, product_needs(before.shape[1], before.dtype, lesson.width)))
+        for _, lesson, before in lessons(source)
+    ]
+    made_dense = not source.sparse and preparation_of(job.source).raw.sparse
     return Plan(
         input=source.name,
         shape=job.source.shape,
@@ -108,19 +126,26 @@ def plan(
         k=job.problem.k,
         method=job.method,
         sizes=job.sizes,
-        passes=needs.passes + source.passes_spent,
+        passes=needs.passes + source.passes_spent + len(learning),
         tasks_per_pass=layout.tasks,
-        bytes_read=int(source.nbytes * source.amplification(layout.budget, layout.tasks) * reads),
+        bytes_read=int(_decoded(source, layout) * reads + sum(_decoded(*lesson) for lesson in learning)),
         bytes_moved=moved if session.remote else 0,
         cached=layout.cached,
         staged=int(source.nbytes * layout.staged),
         workers=len(pool),
         threads=layout.budget.threads,
-        worker_memory=layout.worker_memory,
+        worker_memory=max([layout.worker_memory, *(own.worker_memory for _, own in learning)]),
         worker_limit=layout.worker_limit,
         driver_memory=layout.driver_memory,
         driver_limit=layout.driver_limit,
+        steps=tuple(step_texts(job.source)),
+        learning_passes=len(learning),
+        made_dense=made_dense,
     )
+
+
+def _decoded(source: Source, layout: Layout) -> float:
+    return source.nbytes * source.amplification(layout.budget, layout.tasks)
 
 
 def memory_bytes(limit: int | str) -> int:

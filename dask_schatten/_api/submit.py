@@ -9,7 +9,7 @@ import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cloudpickle
@@ -28,6 +28,7 @@ from .._results.work.workspace import output_location
 from .._sources.opening import open_source
 from .._sources.recipe import Recipe
 from .._storage.location import Location
+from .commands.steps import Call
 from .detached import host
 from .low_rank import low_rank
 
@@ -118,8 +119,10 @@ def submit(
     return start(A, Recipe(), client, {"k": k, "out": out, **options})
 
 
-def start(A: Any, recipe: Recipe, client: Any, options: dict[str, Any]) -> Submission:
-    """`submit`, of a matrix that the driver opens with this recipe."""
+def start(
+    A: Any, recipe: Recipe, client: Any, options: dict[str, Any], steps: Sequence[Call] = ()
+) -> Submission:
+    """`submit`, of a matrix that the driver opens with this recipe, and gives these steps."""
     from .._passes.cluster import cluster_errors
 
     inspect.signature(low_rank).bind(A, **options)  # a misspelt option is a TypeError now, not later
@@ -140,7 +143,9 @@ def start(A: Any, recipe: Recipe, client: Any, options: dict[str, Any]) -> Submi
         "settings": dask.config.get("schatten", {}),
     }
     try:
-        sealed = host.Sealed(cloudpickle.dumps(job | {"work": cloudpickle.dumps((A, recipe, options))}))
+        sealed = host.Sealed(
+            cloudpickle.dumps(job | {"work": cloudpickle.dumps((A, recipe, steps, options))})
+        )
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(f"the job cannot be sent to the cluster ({error}); give plain values") from None
     name, report = uuid.uuid4().hex, {"state": "starting"}

@@ -50,7 +50,7 @@ def approximate(
         if reading.converts(source):
             raise click.UsageError("--detach reads only stores; run 'dask-schatten convert' on IN first.")
         with cluster.client() as client:
-            start(source, reading.recipe, client, options | {"progress": None})
+            start(source, reading.recipe, client, options | {"progress": None}, reading.steps)
         path = str(outputs.Location.of(options["out"]))
         rows = [("output", path), ("job", "submitted; follow it with 'dask-schatten info'")]
         show({"kind": "job", "path": path, "state": "submitted"}, rows)

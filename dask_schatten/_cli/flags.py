@@ -176,6 +176,13 @@ _READING = (
     click.option(
         "--strict", is_flag=True, help="Treat a missing Zarr chunk as an error, not as the fill value."
     ),
+    click.option(
+        "--step",
+        multiple=True,
+        metavar="NAME[=VALUE][:KEY=VALUE]",
+        help="Prepare the matrix as it is read. Repeat it, in order: --step normalize_rows=1e4 --step log1p "
+        "--step select:columns=@genes.txt",
+    ),
     storage_options,
 )
 # In this order they are part of a converted input's fingerprint, by which a job is resumed.

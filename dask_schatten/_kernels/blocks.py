@@ -106,7 +106,7 @@ def checked_squared_norm(block: Block, names: np.ndarray | None = None) -> float
                 )
             raise EntryError(
                 f"the matrix has {'NaN' if np.isnan(flat[entry]) else 'infinity'} {place}; "
-                "replace such values (open_matrix's drop_missing leaves out empty columns)"
+                "replace such values (a Matrix's fill_missing fills gaps, and drop_missing leaves out empty columns)"
             )
     if total == 0 and block.values.any():
         return float(np.finfo(np.float64).tiny)  # underflow must not pass for the zero matrix

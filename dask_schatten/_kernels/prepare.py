@@ -112,6 +112,13 @@ def add_product(block: AnyBlock, left: np.ndarray, right: np.ndarray, negligible
     return _offset(block, left, right, _cancelling(block, left, right), negligible)
 
 
+def shift_columns(block: AnyBlock, shifts: np.ndarray) -> AnyBlock:
+    if isinstance(block, OffsetBlock) and len(block.right) == 1 and (block.left == 1).all():
+        shifts = shifts + block.right[0]
+        block = block.sparse
+    return add_product(block, np.ones((block.shape[0], 1)), shifts[None])
+
+
 def _sum(values: np.ndarray, left: np.ndarray, right: np.ndarray, negligible: float) -> np.ndarray:
     total = left * right if len(right) == 1 else left @ right
     total += values

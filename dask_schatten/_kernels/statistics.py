@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .blocks import DenseBlock, Rows, SparseBlock, checked_squared_norm
+from .blocks import DenseBlock, Rows, SparseBlock
 from .offset import OffsetBlock
 from .prepare import AnyBlock, PlainBlock, dense_slabs, row_sums, without_missing
 from .reductions import Partial, Reduction, summed
+
+MOMENTS = "count", "nonzero", "sum", "mean", "scatter"
 
 
 def _plain(blocks: Iterator[AnyBlock]) -> Iterator[PlainBlock]:
@@ -22,12 +24,15 @@ def _plain(blocks: Iterator[AnyBlock]) -> Iterator[PlainBlock]:
 
 
 def _moments(block: PlainBlock) -> Partial:
-    """Of each column's values that are not missing: how many, how many are not zero, their mean and their scatter."""
+    """Of each column's values that are not missing: how many, how many are not zero, their sum, mean and scatter.
+
+    The sums are taken about one of the column's own values, which keeps their digits, and whole numbers whole.
+    """
     m, n = block.shape
     missing = np.isnan(block.values)
     if isinstance(block, DenseBlock):
         count, values = m - missing.sum(axis=0), np.where(missing, 0, block.values).astype(np.float64)
-        nonzero, origin = np.count_nonzero(values, axis=0), values.sum(axis=0) / np.maximum(count, 1)
+        nonzero, origin = np.count_nonzero(values, axis=0), values[(~missing).argmax(axis=0), np.arange(n)]
         values -= origin
         values[missing] = 0
         total, squares = values.sum(axis=0), np.einsum("ij,ij->j", values, values)
@@ -41,16 +46,23 @@ def _moments(block: PlainBlock) -> Partial:
         )
         if missing.any():
             data, indices = data[~missing], indices[~missing]
-        sums = np.zeros((n, 4))
-        add_deviations(data, indices, np.zeros(n), sums)
+        sums, origin = np.zeros((n, 4)), np.zeros(n)
+        add_deviations(data, indices, origin, sums)
         # Squares about zero lose no digits unless a column is nearly full.
-        origin = np.where(sums[:, 0] > 0.9 * count, sums[:, 2] / np.maximum(count, 1), 0)
-        if origin.any():
+        if (full := sums[:, 0] > 0.9 * count).any():
+            origin[indices] = data
+            origin[~full] = 0
             add_deviations(data, indices, origin, sums := np.zeros((n, 4)))
         absent, nonzero = count - sums[:, 0], sums[:, 1].astype(np.int64)
         total, squares = sums[:, 2] - absent * origin, sums[:, 3] + absent * origin**2
     rest = total / np.maximum(count, 1)
-    return {"count": count, "nonzero": nonzero, "mean": origin + rest, "scatter": squares - total * rest}
+    return {
+        "count": count,
+        "nonzero": nonzero,
+        "sum": origin * count + total,
+        "mean": origin + rest,
+        "scatter": squares - total * rest,
+    }
 
 
 def _pooled(a: Partial, b: Partial) -> Partial:
@@ -59,6 +71,7 @@ def _pooled(a: Partial, b: Partial) -> Partial:
     return {
         "count": count,
         "nonzero": a["nonzero"] + b["nonzero"],
+        "sum": a["sum"] + b["sum"],
         "mean": a["mean"] + gap * share,
         "scatter": a["scatter"] + b["scatter"] + gap * share * gap * a["count"],
     }
@@ -91,14 +104,16 @@ class ByRow(Reduction):
     """Arrays with a value for each row, gathered in order."""
 
     measure: Callable[[PlainBlock], Partial]
+    names: tuple[str, ...]  # of the arrays that it gives
     name = "row-statistics"
 
     def fold(self, blocks: Iterator[AnyBlock], rows: Rows) -> tuple[Partial, None]:
         found = [self.measure(block) for block in _plain(blocks)]
-        return self.merge(found) | {"row": np.arange(rows.start, rows.stop)}, None
+        joined = {name: np.concatenate([part[name] for part in found]) for name in self.names}
+        return joined | {"row": np.arange(rows.start, rows.stop)}, None
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return {name: np.concatenate([part[name] for part in parts]) for name in (*self.names, "row")}
 
     def finish(self, parts: Sequence[Partial]) -> Partial:
         merged = self.merge(parts)
@@ -116,7 +131,6 @@ class Project(Reduction):
     def fold(self, blocks: Iterator[AnyBlock], rows: Rows) -> tuple[Partial, None]:
         total: Any = 0
         for block in _plain(blocks):
-            checked_squared_norm(block)
             U = self.basis(block.start, block.start + block.shape[0])
             total = total + (block.astype(np.float64).matrix().T @ U).T
         return {"product": total}, None

@@ -61,8 +61,8 @@ def condensed(sums: np.ndarray) -> np.ndarray:
 
 
 def agree(one: np.ndarray, other: np.ndarray, source: Source) -> bool:
-    """Stored values may differ by the rounding of our sums, and computed ones by that of their graph too."""
+    """Stored values may differ by the rounding of our sums, and computed ones by that of their graph or steps too."""
     tolerance = np.finfo(np.float64).eps * (1024 + 16 * math.sqrt(source.shape[0]))
-    if source.graph_backed:
+    if source.graph_backed or source.has_steps():
         tolerance += source.precision**0.75
     return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.utils import format_bytes
@@ -14,10 +15,12 @@ from dask.utils import format_bytes
 from .._base.errors import TooLargeError
 from .._kernels.reductions import Multiply, Shifted
 from .._kernels.standardization import Standardization
+from .._kernels.statistics import Collect
 from .._sources.base import ReadBudget, Source
+from .._sources.preparation.source import checked, lessons
 from .backend import this_process
 from .layout import group_pieces, listing_bytes
-from .session import choose_backend
+from .session import Session, choose_backend
 from .tasks import TaskContext, panel_of
 
 _TASK_BYTES = 2**26
@@ -35,11 +38,15 @@ def _check_size(source: Source, budget: ReadBudget) -> None:
         )
 
 
-def lazy_panel(source: Source, reduction: Shifted, width: int) -> Any:
+def lazy_panel(source: Source, reduction: Shifted, width: int, meta: Any = None) -> Any:
+    """Any steps learn now. `meta` is an empty block, if the blocks are not NumPy arrays."""
     import dask.array as da
 
+    if next(lessons(source), None):
+        Session(None, None).learn(source)
     name = f"schatten-{reduction.inner.name}-{uuid.uuid4().hex}"
-    budget = ReadBudget(_TASK_BYTES // 4, _TASK_BYTES, width * reduction.dtype.itemsize, CPU_COUNT)
+    row_bytes = width * reduction.dtype.itemsize * (meta is None)
+    budget = ReadBudget(_TASK_BYTES // 4, _TASK_BYTES, row_bytes, CPU_COUNT)
     _check_size(source, budget)
     cuts = source.cuts(budget, lambda function, arguments: [function(*values) for values in arguments])
     spans = group_pieces(cuts, min(source.most_tasks(budget), -(-int(cuts.weights.sum()) // _TASK_BYTES)))
@@ -56,7 +63,7 @@ def lazy_panel(source: Source, reduction: Shifted, width: int) -> Any:
         inputs = source.inputs(span.start, span.stop)
         graph[name, i, 0] = Task((name, i, 0), panel_of, TaskRef(job), TaskRef(operand), span, *inputs)
     chunks = tuple(span.stop - span.start for span in spans), (width,)
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), reduction.dtype))
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0), reduction.dtype) if meta is None else meta)
 
 
 def lazy_product(source: Source, standard: Standardization, X: np.ndarray) -> Any:
@@ -67,4 +74,12 @@ def lazy_product(source: Source, standard: Standardization, X: np.ndarray) -> An
             standard = replace(standard, shift=None)  # these rows are not full where the fitted ones were
     return lazy_panel(
         source, Shifted(Multiply(*standard.operand(X, dtype)), standard.shift, dtype), X.shape[1]
+    )
+
+
+def lazy_matrix(source: Source) -> Any:
+    source = checked(source, dense=True)
+    meta = sp.csr_array((0, 0), dtype=source.dtype) if source.sparse else None
+    return lazy_panel(
+        source, Shifted(Collect(source.sparse), None, source.dtype, False), source.shape[1], meta
     )

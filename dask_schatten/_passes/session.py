@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dask import is_dask_collection
 
 from .._kernels.arrays import wide_dtype
+from .._kernels.reductions import Partial, Reduction, Shifted
 from .._kernels.standardization import Standardization
 from .._methods.operator import MemoryNeeds, Opener, product_needs
 from .._sources.base import Source
+from .._sources.preparation.source import checked, lessons
 from .backend import Backend, Threads, Worker, find_client, this_process
 from .layout import Layout, lay_out
 from .operator import BlockOperator
@@ -70,6 +73,7 @@ class Session:
         standard: Standardization = _AS_STORED,
         journal: Journal | None = None,
     ) -> Iterator[BlockOperator]:
+        self.learn(source)
         backend, failed = self.backend, True
         runner = Runner(source, backend, layout, self.progress, journal, self.passes)
         try:
@@ -82,6 +86,18 @@ class Session:
             backend.end(failed)
             runner.release()
             self.passes, self._backend = runner.passes, None
+
+    def learn(self, source: Source) -> None:
+        """Run the pass of each step that has yet to learn from the data."""
+        for change, lesson, before in lessons(source):
+            change.learnt = lesson.keep(self.reduce(before, lesson.reduction, lesson.width, lesson.gaps))
+
+    def reduce(self, source: Source, reduction: Reduction, width: int = 6, gaps: bool = True) -> Partial:
+        """One pass that finds `width` numbers for each column. With `gaps`, values may be missing."""
+        source = checked(source)
+        layout = self.lay_out(source, product_needs(source.shape[1], source.dtype, width))
+        with self.open(source, replace(layout, budget=replace(layout.budget, gaps=gaps)), source.dtype) as A:
+            return A.runner.run(Shifted(reduction, None, source.dtype, survey=False), False, True)[0]
 
     def opener(self, source: Source, standard: Standardization = _AS_STORED, dtype: Any = None) -> Opener:
         dtype = wide_dtype(dtype or source.dtype)

@@ -11,6 +11,7 @@ from .._kernels.standardization import Standardization
 from .._methods.bounds.estimate import ErrorModel
 from .._methods.losses import Loss, describe_loss
 from .._sources.labels import Labels
+from .._sources.preparation.replay import Steps
 from .._sources.recipe import Recipe
 
 
@@ -39,6 +40,7 @@ class Factorization:
     _labels: Labels | None = None
     _kept: np.ndarray | None = None  # a mask of the columns that were used, unless all were
     _recipe: Recipe | None = None
+    _steps: Steps | None = None
 
     @property
     def k(self) -> int:
@@ -83,6 +85,7 @@ class Factorization:
             "center": self.mean is not None,
             "scale": self.scale is not None,
             "reading": self._reading().to_json(),
+            **({"steps": self._steps.texts()} if self._steps else {}),
             "passes": self.passes,
             "error_estimate": self.error_estimate,
             "converged": self.converged,
@@ -116,6 +119,7 @@ class Factorization:
             *([("stored at", self.path)] if self.path else []),
             ("matrix", ", ".join([f"{m:,} × {n:,}", str(self.Z.dtype), *changes])),
             *([("read with", reading)] if reading else []),
+            *((f"step {i}", text) for i, text in enumerate(self._steps.texts() if self._steps else (), 1)),
             ("rank", f"{self.k}, keeping {self.variance_ratio.sum():.2%} of the squared norm"),
             ("singular values", ", ".join(values if len(values) <= 6 else [*values[:4], "...", values[-1]])),
             ("method", f"{self.method}, {self._passes_text()}"),

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arguments import flag
 from .._base.errors import InputError
 from .._kernels.standardization import Standardization
 from .._methods.losses import Objective
@@ -47,15 +48,22 @@ class Result(Factorization):
         path: where it is stored, if it is.
     """
 
-    def transform(self, B: Any) -> Any:
-        """New rows, centred and scaled as A was, times Z.
+    def transform(self, B: Any, *, prepared: bool = False) -> Any:
+        """New rows, prepared, centred and scaled as A was, times Z.
+
+        If A was a `Matrix` with steps, B is raw input and gets them, with the values that they learnt from A. A
+        `Matrix` that has those steps already gets them once. With `prepared=True`, B is taken as it is.
 
         A NumPy array for a matrix in memory, and a lazy Dask array for a path or a Dask collection.
         Where both A and B have labels, columns are matched by them; the layer and the sample dimension
         are those of A. Columns that were left out of A are ignored. A single row or map, with no sample
         dimension, gives a vector of k scores.
         """
-        B, single = as_rows(B, self._labels, len(self.Z))
+        if flag("prepared", prepared) and self._steps:
+            labels = self._labels and replace(self._labels, layer=None)
+            return replace(self, _steps=None, _recipe=Recipe(), _labels=labels).transform(B)
+        steps = self._steps
+        B, single = as_rows(B, *((steps.labels, steps.shape[1]) if steps else (self._labels, len(self.Z))))
         source, used = self._read(B)
         standard = Standardization(
             **{name: v if v is None else v[used] for name, v in vars(self._frame).items()}
@@ -74,6 +82,9 @@ class Result(Factorization):
         same_rows: bool = False,
     ) -> tuple[Source, np.ndarray]:
         """A, read as the factored matrix was, and the row of Z for each of its columns. See `open_like`."""
+        if self._steps:
+            used = np.arange(len(self.Z)) if self._kept is None else np.flatnonzero(self._kept)
+            return self._steps.applied(A, self._reading(), storage_options, recipe, same_rows), used
         rows = self.shape[0] if same_rows else None  # an estimator keeps its result without Y
         earlier = Earlier(self._reading(), self._labels, len(self.Z), self._kept, rows)
         return open_like(A, earlier, storage_options, recipe)

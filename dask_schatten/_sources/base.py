@@ -80,6 +80,9 @@ class Source(ABC):
     zero_is_missing = False  # whether its fill value is 0, which is seldom meant
     annotation: Callable[[str], Any] | None = None  # a named value for each column, as in AnnData's `var`
     row_annotation: Callable[[str], Any] | None = None  # and for each row
+    preparation: Any = None  # the input and the steps that it was made from, if it has steps
+    as_read: Source | None = None  # likewise, the input by whose rows and columns its errors go
+    turned_from: Source | None = None  # what it is the transpose of, if a user asked for that
 
     def __init__(
         self, name: str, shape: tuple[int, ...], stored: Any, sparse: bool = False, nnz: int | None = None
@@ -145,6 +148,10 @@ class Source(ABC):
         """The file that holds this entry, and its row there, if the matrix is made of several."""
         return None
 
+    def has_steps(self) -> bool:
+        """Whether it, or anything that it reads from, is prepared by a user's steps."""
+        return self.as_read is not None or any(part.has_steps() for part in self.parts())
+
     @abstractmethod
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts: ...
 
@@ -183,6 +190,16 @@ class Source(ABC):
     def transposed(self) -> Source:
         """Aᵀ, without conjugation. Every input has one."""
         raise TypeError(f"{type(self).__name__} cannot be transposed")
+
+
+class Holder:
+    """What users hold in place of a source."""
+
+    _source: Source
+
+
+def unwrapped(A: Any) -> Any:
+    return A._source if isinstance(A, Holder) else A
 
 
 def not_a_matrix(name: object, shape: Sequence[int]) -> InputError:

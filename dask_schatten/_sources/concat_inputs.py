@@ -10,7 +10,7 @@ from typing import Any
 from .._base.errors import InputError, MissingPathError
 from .._storage.globs import matches, shards
 from .._storage.location import Location
-from .base import Source, is_instance
+from .base import Holder, Source, is_instance
 from .concat import Stack
 from .concat_reading import blamed
 from .concat_sources import in_threads
@@ -34,7 +34,7 @@ def is_list_of_matrices(value: Any, sample_dim: Any = None, like: Labels | None 
     if not isinstance(value, list | tuple) or not value:
         return False
     first = value[0]
-    if is_path(first) or isinstance(first, Source) or is_instance(first, "xarray", "Dataset"):
+    if is_path(first) or isinstance(first, Source | Holder) or is_instance(first, "xarray", "Dataset"):
         return True
     dimensions = len(getattr(first, "shape", ()))
     if dimensions >= 2 and (is_sparse(first) or is_instance(first, "anndata", "AnnData")):
@@ -48,7 +48,7 @@ def is_list_of_matrices(value: Any, sample_dim: Any = None, like: Labels | None 
 def open_any(A: Any, request: Request, open_one: OpenOne) -> Opened:
     """With `open_one`, which opens a single file or object."""
     if is_list_of_matrices(A, request.recipe.sample_dim, request.earlier.labels if request.earlier else None):
-        if any(isinstance(item, Source) for item in A):
+        if any(isinstance(item, Source | Holder) for item in A):
             raise InputError("the list holds a matrix from open_matrix; stack such matrices with concat")
         items = [one for found in in_threads(lambda item: _expanded(item, request), A) for one in found]
         return _stacked(items, request, request.open)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._storage.location import Location
-from .base import Source, is_instance
+from .base import Source, is_instance, unwrapped
 from .concat_inputs import is_list_of_matrices, open_any
 from .formats.array_like import as_array, with_packing
 from .formats.memory import as_csr, is_sparse
@@ -58,7 +58,7 @@ def open_source(
     A: Any, storage_options: Mapping[str, Any] | None = None, recipe: Recipe | None = None
 ) -> Source:
     """Any input as a matrix of its full width, with zeros in the columns that the recipe leaves out."""
-    recipe = recipe or Recipe()
+    A, recipe = unwrapped(A), recipe or Recipe()
     opened = _open(A, Request(recipe, _open, storage_options))
     if isinstance(A, Source):
         if not recipe.chooses_columns:
@@ -76,8 +76,8 @@ def open_like(
     and in the input's order if `earlier.rows` is given. Its labels are the input's, for `named_entries`.
     What `recipe` chooses wins, and what `open_matrix` made keeps its layer, sample dimension and strictness.
     """
-    recipe = recipe or Recipe()
-    if earlier.recipe is not None and earlier.recipe.strict:
+    A, recipe = unwrapped(A), recipe or Recipe()
+    if earlier.rows is not None and earlier.recipe is not None and earlier.recipe.strict:
         recipe = replace(recipe, strict=True)
     if isinstance(A, Source):
         source = open_source(A, storage_options, recipe)
@@ -93,6 +93,7 @@ def labels_of(A: Any, like: Labels | None) -> Labels | None:
 
 
 def _open(A: Any, request: Request) -> Opened:
+    A = unwrapped(A)
     if isinstance(A, Source):
         request.no_choices(A.name)
         return reopened(A)
@@ -137,7 +138,7 @@ def as_rows(B: Any, labels: Labels | None, width: int) -> tuple[Any, bool]:
     if is_list_of_matrices(B, like=labels):
         return B, False
     B = as_array(B) if isinstance(B, list | tuple) else B
-    table = isinstance(B, Source) or hasattr(B, "columns") or hasattr(B, "obs")
+    table = isinstance(unwrapped(B), Source) or hasattr(B, "columns") or hasattr(B, "obs")
     shape = () if table else getattr(B, "shape", None) or ()
     if len(shape) == 1 or (labels and shape == labels.column_shape and shape != (1, width)):
         return (B if is_instance(B, "dask.array", "Array") else read_whole(B)).reshape(1, -1), True

@@ -80,7 +80,9 @@ def named_entries(given: Source) -> Iterator[None]:
     try:
         yield
     except EntryError as error:
-        cause, _, remedy = str(error).partition("; ")
+        (cause, _, remedy), given = str(error).partition("; "), given.as_read or given
+        if given.has_steps():  # the place may be one in their input
+            raise
         if given.zero_is_missing and ("NaN" in cause or "missing" in cause):
             remedy = (
                 "the array's fill value is 0, so its zeros are taken as missing: if they are data, write it "

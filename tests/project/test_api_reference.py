@@ -19,7 +19,7 @@ SIGNATURES = {
     for name, arguments in re.findall(r"^([\w.]+)(\(.*?\))$", block, re.M | re.S)
 }
 PUBLIC = sorted({*ds.__all__, *ds._HOMES})
-NOT_CALLED = {"Result", "Plan", "Certificate", "SchattenError", "ConvergenceWarning", "__version__"}
+NOT_CALLED = {"Matrix", "Result", "Plan", "Certificate", "SchattenError", "ConvergenceWarning", "__version__"}
 
 
 def bare_signature(name):
@@ -39,7 +39,10 @@ def test_there_is_a_section_for_every_public_name_and_no_other():
 
 def test_signatures_match_the_code():
     methods = {
-        f"Result.{name}" for name in members(ds.Result) if inspect.isfunction(vars(ds.Result).get(name))
+        f"{owner.__name__}.{name}"
+        for owner in (ds.Result, ds.Matrix)
+        for name, member in vars(owner).items()
+        if inspect.isfunction(member) and not name.startswith("_")
     }
     assert SIGNATURES == {name: bare_signature(name) for name in set(PUBLIC) - NOT_CALLED | methods}
 

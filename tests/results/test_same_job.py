@@ -146,8 +146,9 @@ def test_the_checksum(dtype):
                 return sparse_block(start, rows.data, rows.indices, rows.indptr, 120, M.dtype)
             return DenseBlock(start, rows.toarray())
 
-        sums = checksum.no_sums(120, M.dtype)
-        list(checksum.summed(map(block, range(0, 400, step)), sums))
+        sums = checksum.Checksum().zeros(120, M.dtype)
+        for start in range(0, 400, step):
+            checksum.Checksum().add(block(start), sums)
         return checksum.condensed(sums)
 
     M = (A * np.logspace(12, -12, 120) * (1 + 2j if dtype == np.complex128 else 1)).astype(dtype)

@@ -182,7 +182,7 @@ def test_z_stays_out_of_dropped_columns_beyond_the_rank():
         ({"columns": [True, False]}, "each of the 12 columns"),
         ({"columns": [0, 1] * 6}, "repeats"),
         ({"columns": [0.5]}, "a mask, indices or names"),
-        ({"columns": slice(3)}, "a mask, indices or names"),
+        ({"columns": slice("a")}, "a slice of positions"),
         ({"columns": ["a"]}, "no names"),
         ({"columns": "good"}, "no annotation 'good'"),
         ({"layer": "counts"}, "no layer 'counts'"),

@@ -16,6 +16,7 @@ import click
 from ..._convert import convert, recognises
 from ..._convert.detect import reads_in_place
 from ..._storage.location import Location
+from . import steps
 from .cluster import Cluster
 
 
@@ -26,7 +27,9 @@ class Reading:
         from ..._sources.recipe import Recipe
 
         self.recipe = Recipe(**{field.name: flags.pop(field.name) for field in fields(Recipe)})
-        self.keep_missing = flags.pop("keep_missing", False)  # no reason in itself to convert
+        self.steps = [steps.parse(text) for text in flags.pop("step")]
+        fills = any(name in steps.FILLS for name, _, _ in self.steps)
+        self._keep_missing = flags.pop("keep_missing", False) or fills  # no reason in itself to convert
         self.storage_options, self._conversion = storage_options, flags
 
     def converts(self, path: str, like: Any = None) -> bool:
@@ -46,7 +49,8 @@ class Reading:
             if recipe.columns is not None and like._reading().drop_missing:
                 recipe = replace(recipe, drop_missing=True)
             recipe = like._read(store, self.storage_options, recipe, same_rows=True)[0].recipe
-        return open_source(store, self.storage_options, recipe)
+        source = open_source(store, self.storage_options, recipe)
+        return steps.applied(source, self.steps) if self.steps else source
 
     @contextmanager
     def as_store(
@@ -61,7 +65,7 @@ class Reading:
         from ..._sources.opening import Converted
         from ..._storage.nodes import listing_digest
 
-        options = self._conversion | ({"keep_missing": True} if self.keep_missing else {})
+        options = self._conversion | ({"keep_missing": True} if self._keep_missing else {})
 
         def named(store: str) -> Converted:
             return Converted(store, path, listing_digest(Location.of(path)) + json.dumps(options))

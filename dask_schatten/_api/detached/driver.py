@@ -27,6 +27,7 @@ from ..._sources.opening import open_source
 from ..._storage import files
 from ..._storage.location import Location
 from ..commands.outputs import check_usable, output_location
+from ..commands.steps import applied
 from ..low_rank import low_rank
 
 
@@ -93,8 +94,8 @@ def drive(address: str, credentials: dict[str, Any], job: dict[str, Any], say: C
             signal.signal(number, _interrupt)
         with status.heartbeat(record.beat):
             say({"state": "running"})
-            A, recipe, options = pickle.loads(job["work"])  # here, so that a missing module is reported
-            source = open_source(A, output["storage_options"], recipe)
+            A, recipe, steps, options = pickle.loads(job["work"])  # here, so a missing module is reported
+            source = applied(open_source(A, output["storage_options"], recipe), steps)
             with connect(address, credentials) as client:
                 low_rank(source, **options, **output, client=client, progress=False)
                 _ignore_signals()

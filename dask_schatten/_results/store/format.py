@@ -18,6 +18,7 @@ from ..._base.version import __version__
 from ..._kernels.standardization import Standardization
 from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
+from ..._sources.preparation import saved
 from ..._sources.recipe import Recipe
 from ..._sources.saved.arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 from ..._sources.saved.labels import load_labels
@@ -28,14 +29,17 @@ from ..._storage.ownership import MARK, check_overwrite, find_mark, first_foreig
 from ..._storage.retry import with_retries
 from ..result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, WITH_STEPS = (
+    1,
+    2,
+)  # a result without steps stays readable by releases that know only version 1
 _OPTIONAL = {
     "mean": "center",
     "scale": "scale",
     "kept": "kept",
 }  # and the key of the mark that announces each
 ARRAYS = ("Y", "Z", "singular_values", *_OPTIONAL)
-MEMBERS = (*ARRAYS, "labels", "internal")
+MEMBERS = (*ARRAYS, "labels", "internal", *saved.GROUPS)
 INTERNAL = ("shift", *(field.name for field in fields(ErrorModel)))
 
 
@@ -65,9 +69,14 @@ def _nodes(location: Location, mark: dict[str, Any]) -> list[str]:
             names = [name for name in files.children(location / group) or [] if "." not in name]
         return [group, *(f"{group}/{name}" for name in names)]
 
-    announced = {**_OPTIONAL, "labels": "labels"} if mark.get("complete") else {}
+    announced = (
+        {**_OPTIONAL, "labels": "labels", **dict.fromkeys(saved.GROUPS, "steps")}
+        if mark.get("complete")
+        else {}
+    )
     absent = {name for name, key in announced.items() if not mark.get(key)}
     nodes = [*ARRAYS, *members("internal", "arrays"), *members("labels", "names")]
+    nodes += [*members("steps", "arrays"), *members("input_labels", "names")]
     return [node for node in nodes if node.partition("/")[0] not in absent]
 
 
@@ -96,7 +105,10 @@ def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[st
     files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
     for name, values in arrays.items():
         write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
-    parts = {"kept": result._kept is not None, "labels": result._labels is not None}
+    parts: dict[str, Any] = {"kept": result._kept is not None, "labels": result._labels is not None}
+    if result._steps:
+        saved.write_steps(location, result._steps)
+        parts["format_version"] = WITH_STEPS
     _mark_complete(location, {"written_by": __version__, **jsonable(result._summary()), **parts, **job})
 
 
@@ -117,7 +129,7 @@ def lazy_Y(location: Location) -> Any:
 
 
 def load(location: Location, mark: dict[str, Any]) -> Result:
-    if mark.get("format_version") != FORMAT_VERSION:
+    if mark.get("format_version") not in (FORMAT_VERSION, WITH_STEPS):
         raise InputError(
             f"{location} has format version {mark.get('format_version')!r}; upgrade dask-schatten"
         )
@@ -144,4 +156,5 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         _kept=read_array(location / "kept") if mark.get("kept") else None,
         _labels=load_labels(location / "labels") if mark.get("labels") else None,
         _recipe=Recipe.from_json(mark["reading"]) if "reading" in mark else None,
+        _steps=saved.load_steps(location) if mark["format_version"] == WITH_STEPS else None,
     )

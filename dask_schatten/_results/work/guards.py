@@ -15,8 +15,8 @@ from .status import DETACHED, JOB, STOP, work_folder
 
 _RUN = "run-[0-9a-f]{32}"
 _RESULT = rf"{_RUN}/result(\.previous)?"
-_GROUP = f"{_RESULT}(/labels|/internal)?"
-_ARRAY = rf"{_RESULT}/({'|'.join(ARRAYS)}|labels/[\w-]+|internal/({'|'.join(INTERNAL)}))"
+_GROUP = f"{_RESULT}(/labels|/internal|/steps|/input_labels)?"
+_ARRAY = rf"{_RESULT}/({'|'.join(ARRAYS)}|(labels|steps|input_labels)/[\w-]+|internal/({'|'.join(INTERNAL)}))"
 _PASSES, _SCRATCH = "passes-[0-9a-f]{16}", rf"{_RUN}/scratch/schatten_pass\d+-\w+"
 # The work folder's entries go by their names, as a killed job leaves any of them without the others.
 _WORK = {

@@ -41,9 +41,9 @@ class Identity:
         # Whether the fingerprint says anything about the data, and whether it leaves no doubt.
         self.listed = not (source.graph_backed or in_archive or any(url.startswith("http") for url in urls))
         hashed = source.shipped and not np.ma.is_masked(getattr(source, "array", None))
-        self.certain = hashed or (
-            self.listed and bool(urls) and all(url.startswith(_VERSIONED) for url in urls)
-        )
+        versioned = self.listed and bool(urls) and all(url.startswith(_VERSIONED) for url in urls)
+        # A fingerprint cannot see into the function of a step.
+        self.certain = (hashed or versioned) and not source.has_steps()
 
     def differences(self, job: dict[str, Any]) -> str:
         """How a stored job differs, as far as can be seen without reading the input."""

@@ -24,7 +24,7 @@ class ChosenRows(Step):
 
     def __init__(self, upright: Stepped, places: np.ndarray, missing: np.ndarray, names: np.ndarray) -> None:
         self._upright, self._places, self._missing, self._names = upright.step, places, missing, names
-        self._no_rows = (sp.csr_array if upright.sparse else np.empty)(
+        self._no_rows = (sp.csr_array if upright.sparse and not upright.offset_rank else np.empty)(
             (0, upright.shape[0]), dtype=upright.dtype
         )
         # Rows i to j come out of inner rows edges[i] to edges[j], so none goes unchecked.

@@ -88,9 +88,8 @@ class Stepped(Source):
         return self.step.cuts(self.inner.cuts(budget, mapper), self, budget)
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(
-            _reader, self.inner.opener(budget), self.step.with_gaps() if budget.gaps else self.step
-        )
+        step = self.step.with_gaps() if budget.gaps else self.step
+        return partial(stepped_reader, self.inner.opener(budget), step)
 
     def inputs(self, start: int, stop: int) -> list[Any]:
         return self.inner.inputs(*self.step.inner_rows(start, stop))
@@ -117,7 +116,7 @@ class Stepped(Source):
         return Stepped(self.inner.transposed(), self.step.transposed(self))
 
 
-def _reader(opener: Callable[..., Reader], step: Step, *inputs: Any) -> Reader:
+def stepped_reader(opener: Callable[..., Reader], step: Step, *inputs: Any) -> Reader:
     inner = opener(*inputs)
 
     def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:

@@ -1,0 +1,79 @@
+"""From what users give `regress_out` to numbers or categories for each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import InputError, require
+from ..base import is_instance
+from ..choices import Axis
+from ..formats.array_like import as_array
+from ..labels import plain
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str | None  # under which new rows have it too
+    values: np.ndarray  # numbers, or positions among the categories
+    categories: list[str] | None
+
+
+def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
+    if isinstance(given, str):
+        return [_covariate(given, _named(given, rows))]
+    listed = isinstance(given, list | tuple) and 0 < len(given) != rows.size
+    if listed and all(isinstance(one, str) or np.ndim(one) for one in given):
+        return [covariate for one in given for covariate in covariates_of(one, rows)]
+    if is_instance(given, "pandas", "DataFrame") and given.shape[1]:
+        return [covariate for _, column in given.items() for covariate in covariates_of(column, rows)]
+    is_categorical = str(getattr(given, "dtype", "")) == "category"
+    array = given.astype(object) if is_categorical else given
+    array = np.asanyarray(array.to_numpy() if hasattr(array, "to_numpy") else as_array(array))
+    if np.ma.is_masked(array):
+        raise InputError("the covariates have masked values; fill them, or leave out those rows")
+    if array.ndim == 2 and len(array) == rows.size and array.shape[1]:
+        return [_covariate(None, column) for column in np.asarray(array).T]
+    return [_covariate(None, rows.values(np.asarray(array), given, "the covariate"))]
+
+
+def _named(name: str, rows: Axis) -> np.ndarray:
+    """An annotation or a coordinate, or a field of a time coordinate, whose values are categories."""
+    coordinates, (time, _, field) = rows.labels.coordinates if rows.labels else {}, name.rpartition(".")
+    if name in coordinates and " since " in str(coordinates[name].attrs.get("units")):
+        return np.asarray(coordinates[name].variable().values)
+    if name in coordinates or time not in coordinates:
+        if name not in coordinates and rows.annotation is None:
+            raise InputError(f"the rows have no annotation {name!r}; give a value for each row")
+        return np.asarray(rows.named_values(name))
+    times = require("xarray", "xarray", "A field of a time").DataArray(coordinates[time].variable())
+    try:
+        return np.asarray(getattr(times.dt, field).values).astype(object)
+    except (AttributeError, TypeError):
+        raise InputError(f"{time!r} is not a time with a {field!r}; give one such as 'time.month'") from None
+
+
+def _covariate(name: str | None, values: np.ndarray) -> Covariate:
+    if values.dtype.kind in "mM":
+        origin = np.datetime64("1970") if values.dtype.kind == "M" else np.timedelta64(0, "s")
+        values = (values - origin) / np.timedelta64(1, "D")
+    elif values.dtype == object and is_instance(values[0], "cftime", "datetime"):
+        cftime = require("cftime", "netcdf", "A calendar")
+        values = cftime.date2num(values, "days since 1970-01-01", values[0].calendar)
+    if values.dtype.kind == "c":
+        raise InputError("a covariate is complex; give real numbers or categories")
+    if values.dtype.kind in "iuf":
+        missing = ~np.isfinite(values)
+    else:
+        missing = np.array([x is None or str(x) in ("nan", "<NA>", "NaT") for x in values.tolist()])
+    if missing.any():
+        raise InputError(
+            f"the covariate {f'{name!r} ' if name else ''}is missing in row {missing.argmax()}; "
+            "fill it, or leave out those rows with select"
+        )
+    if values.dtype.kind in "iuf":
+        return Covariate(name, values.astype(np.float64), None)
+    categories, codes = np.unique(plain(values.astype(object)), return_inverse=True)
+    return Covariate(name, codes.astype(np.float64), categories.tolist())
