@@ -76,10 +76,14 @@ class OffsetBlock:
     def shifted(self, shift: np.ndarray, buffer: Buffer) -> OffsetBlock:
         """Subtract `shift` from every row, from the term that holds the columns' means, so that no digits cancel."""
         (m, n), right, where = self.shape, self.right.copy(), np.flatnonzero(shift)
-        constant = np.flatnonzero((self.left == 1).all(axis=0))
+        constant = np.flatnonzero((self.left == self.left[0]).all(axis=0) & (self.left[0] != 0))
         if len(constant):
             full = 2 * self.sparse.counts()[where] > m
-            right[constant[0], where[~full]] -= shift[where[~full]]
+            t = constant[
+                np.abs(self.left[0, constant, None] * right[constant][:, where]).sum(axis=1).argmax()
+            ]
+            level = self.left[0, t].astype(np.result_type(right.dtype, np.longdouble))
+            right[t, where[~full]] = right[t, where[~full]] - shift[where[~full]] / level
             where = where[full]
         if not len(where):
             return OffsetBlock(self.sparse, self.left, right)

@@ -76,14 +76,14 @@ def test_rounding_is_relative_to_the_terms_and_not_to_what_is_left_of_them():
     assert bounds.lower <= ratio(A, result, 3) <= bounds.upper
 
 
-@pytest.mark.parametrize("ones", [1, 2])
-def test_a_large_mean_costs_no_digits_and_a_constant_column_stays_constant(ones):
+@pytest.mark.parametrize("level", [1, 0.37])
+def test_a_large_mean_costs_no_digits_and_a_constant_column_stays_constant(level):
     random = np.random.default_rng(1)
     S = random.standard_normal((600, 20)) * (random.random((600, 20)) < 0.4)
     S[:, 0], right = 0.3, np.zeros((1, 20))
-    right[0, :4] = -0.3 / ones, 0.1, 1e6, 0
+    right[0, :4] = -0.3 / level, 0.1, 1e6, 0
     S[:, 1] = 0
-    source, A = offset_source(sp.csr_array(S.astype(np.float32)), np.full((600, 1), ones), right)
+    source, A = offset_source(sp.csr_array(S.astype(np.float32)), np.full((600, 1), level), right)
     result = ds.low_rank(source, 3, center=True, scale=True, eps=1e-4)
     assert result.Z.dtype == np.float32 and (result.scale[:2] == 1).all()
     assert ratio(standardized(A, True, False) / result.scale, result, 3) < 1 + 1e-4

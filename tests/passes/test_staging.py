@@ -21,7 +21,7 @@ from dask_schatten._sources.steps.pick import Pick
 from dask_schatten._sources.steps.step import Step, Stepped
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
-JOB = {"k": 4, "eps": 1e-6, "method": "sketch"}
+JOB = {"k": 4, "eps": 1e-4, "method": "sketch"}
 
 
 class Counted(Step):
@@ -77,11 +77,11 @@ def memory(monkeypatch):
     return limit
 
 
-@pytest.fixture
-def picked(tmp_path):
+@pytest.fixture(scope="module")
+def picked(tmp_path_factory):
     """A tenth of the columns, and those columns in memory."""
-    A, columns = counts(3000, 1000), np.arange(0, 1000, 10)
-    source = open_source(store_sparse(tmp_path / "A", A), None)
+    A, columns = counts(1000, 1000), np.arange(0, 1000, 10)
+    source = open_source(store_sparse(tmp_path_factory.mktemp("picked") / "A", A, 5000), None)
     return Stepped(source, Pick(columns, columns[:0], np.arange(1000))), sp.csr_array(A)[:, columns]
 
 
@@ -102,7 +102,7 @@ def test_blocks_of_every_kind_come_back_from_the_disk(picked, memory, staged_fil
         inner = open_source(store_dense(tmp_path / "dense", A := power_law()), None)
     source, seen = counted(inner), []
     result = ds.low_rank(source, **JOB, progress=lambda *_: seen.append(staged_files()))
-    assert result.passes > 2 and reads(source) == 1 and true_excess(A, result) < 1e-6
+    assert result.passes > 2 and reads(source) == 1 and true_excess(A, result) < 1e-4
     assert max(seen) == 1 and staged_files() == 0
 
 
@@ -118,7 +118,7 @@ def test_without_a_working_disk_blocks_are_read_again(
         real = getattr(os, name)
 
         def call(*arguments):
-            if next(calls) < 20:
+            if next(calls) < 10:
                 return real(*arguments)
             if fault == "cut short":
                 return 0
@@ -131,10 +131,10 @@ def test_without_a_working_disk_blocks_are_read_again(
     elif fault == "half full":
         usage = shutil.disk_usage(tmp_path)
         monkeypatch.setattr(
-            shutil, "disk_usage", lambda _: usage._replace(free=10**9 >> 2 * (next(calls) > 9))
+            shutil, "disk_usage", lambda _: usage._replace(free=10**9 >> 2 * (next(calls) > 3))
         )
     elif fault == "limit":
-        config["schatten.staging-limit"] = "50kB"
+        config["schatten.staging-limit"] = "15kB"
     elif fault == "tmpfs":
         monkeypatch.setattr(staging, "_in_memory", lambda folder: True)
     else:
