@@ -79,13 +79,9 @@ class BlockCache:
     def _first_read(self, start: int, stop: int, size: int, read: Read) -> Iterator[Block]:
         ratio = self._taken / self._estimated if self._estimated else 1.0
         expected = math.ceil(ratio * size)
-        # Memory that would hold only a small part serves as well as the system's cache of the file.
-        stage = (
-            self._open_stage()
-            if self._estimated and ratio * self.room.weight > 2 * self.room.memory
-            else None
-        )
-        keep = stage is None and self.reserve(expected)
+        # If not all will fit, the memory serves as well as the system's cache of the file.
+        overflows = self._estimated and ratio * self.room.weight > 1.05 * self.room.memory
+        keep = not (overflows and self._open_stage()) and self.reserve(expected)
         stage = None if keep else self._open_stage()
         kept, staged, taken = [], [], 0
         try:

@@ -125,14 +125,15 @@ def lay_out(
     data = weight - m * needs.panel_row
     blocks = room * data // weight
     disk = size_setting("staging-limit", 2**62) if reread and source.worth_staging else 0
+    staged = min(1.0, disk / (data * share)) if cached < 1 else 0.0
     peak = needed + panels + blocks + driver.bytes_to_load(DASK_ARRAY) * (not remote)
     return Layout(
         budget=budget,
         tasks=tasks,
         fan_in=fan_in,
         cache_room=Room(room if room == own else blocks, disk, math.ceil(weight * share)),
-        cached=cached,
-        staged=min(1.0, disk / (data * share), 1 - cached * (cached >= 0.5)),
+        cached=min(cached, 1 - staged),
+        staged=staged,
         panel_room=2**62 if use_scratch else int(max(panels, min(spare - room, 2 * _PANEL_BYTES)) / share),
         use_scratch=use_scratch,
         compile_dense=compile_dense,

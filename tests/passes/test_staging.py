@@ -93,7 +93,7 @@ def test_the_cache_books_what_blocks_really_take(picked, memory, monkeypatch):
         assert ds.low_rank(source, **JOB).passes > 2 and reads(source) == 1
 
 
-@pytest.mark.parametrize("share", [0, 0.08])
+@pytest.mark.parametrize("share", [0, 0.05])
 @pytest.mark.parametrize("kind", ["sparse", "dense", "mixed"])
 def test_blocks_of_every_kind_come_back_from_the_disk(picked, memory, staged_files, tmp_path, kind, share):
     memory(share)
