@@ -203,7 +203,7 @@ def concat(matrices: Sequence[Any], axis: int = 0, join: str = "exact") -> Matri
     Args:
         axis: 0 puts them one below another, and 1 side by side.
         join: what to do where their labels along the other axis differ. "exact" refuses, unless only the order
-            differs. "inner" keeps those that all have, and "outer" fills in zeros.
+            differs. "inner" keeps those that all have, and "outer" fills in zeros if the stack is sparse, else NaN.
     """
     if not isinstance(matrices, list | tuple) or not matrices:
         raise InputError(
