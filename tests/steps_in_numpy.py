@@ -69,6 +69,7 @@ def random_step(rng, A):
     steps = [
         ("select", {"columns": rng.permutation(n)[: max(4, n * 3 // 4)]}),
         ("select", {"rows": np.sort(rng.permutation(m)[: max(12, m * 3 // 4)])}),
+        ("select", {"rows": rng.permutation(m)[: max(12, m * 7 // 8)]}),
         ("weight", {"columns": rng.uniform(0.5, 2, n)}),
         ("weight", {"rows": rng.uniform(0.5, 2, m)}),
         ("clip", pick({"max": 1.7}, {"min": 0.3}, {"min": -0.6, "max": 2.2})),

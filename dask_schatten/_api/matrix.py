@@ -73,7 +73,7 @@ class Matrix(Holder):
     def select(self, rows: Any = None, columns: Any = None) -> Matrix:
         """Keep these, each given as a mask, the name of a mask, positions, a slice or labels.
 
-        Columns come in the order given. Rows have to be given in the order in which they are stored.
+        They come in the order given. Rows are much cheaper in the order in which they are stored.
         """
         return Matrix(building.select(self._source, rows, columns), self._adata)
 

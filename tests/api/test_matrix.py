@@ -262,7 +262,7 @@ def test_the_views_list_the_steps_as_text():
 BAD = {
     "rows selects nothing": lambda A: A.select(rows=np.zeros(M, bool)),
     "no column named 'none'": lambda A: A.select(columns=["none"]),
-    "stored order": lambda A: A.select(rows=["c2", "c1"]),
+    "no row named 'c'": lambda A: A.select(rows=["c2", "c"]),
     "obs has no column 'none'": lambda A: A.select(rows="none"),
     "each of the 60 columns": lambda A: A.weight(columns=np.ones(N + 1)),
     "weight of row 0 is nan": lambda A: A.weight(rows=np.full(M, np.nan)),
@@ -339,3 +339,13 @@ def test_certify_falls_back_on_X_when_the_layer_is_gone():
     result = ds.low_rank(ds.open_matrix(adata, layer="counts"), 2)
     with pytest.warns(UserWarning, match="no layer 'counts'"):
         assert ds.certify(cells(), result).upper < 1.01
+
+
+def test_rows_come_in_the_order_given(stored, tmp_path):
+    names, A = ["c7", "c250", "c1", "c30", "c9"], cells().X.toarray()
+    matrix = ds.open_matrix(stored / "cells.h5ad").select(rows=names).regress_out("depth")
+    wanted = residuals(A[[7, 250, 1, 30, 9]], cells().obs.depth[names].values)
+    result = ds.low_rank(matrix, 2, exact_y=True, out=tmp_path / "out.zarr")
+    assert list(result.to_xarray().obs.values) == names
+    assert_allclose(result.Y.compute(), wanted @ result.Z, atol=1e-10)
+    assert ds.certify(stored / "cells.h5ad", result).upper < 1.01

@@ -12,7 +12,7 @@ from oracle import assert_same_factors, product, singular_values, standardised, 
 from stores import freeze
 
 import dask_schatten as ds
-from dask_schatten._results.store.format import FORMAT_VERSION
+from dask_schatten._results.store.format import FORMAT_VERSION, WITH_STEPS
 
 SAMPLES = Path(__file__).parents[1] / "stores"
 # What version 1 was made from: 8 days of a 2 × 3 grid whose fifth point is missing, centred and scaled, at k=3.
@@ -37,8 +37,15 @@ def version_1(tmp_path):
     return tmp_path / "result"
 
 
-def test_the_present_version_has_a_sample():
-    assert (SAMPLES / f"result-v{FORMAT_VERSION}.zip").is_file()
+def test_the_present_versions_have_samples():
+    assert all((SAMPLES / f"result-v{version}.zip").is_file() for version in (FORMAT_VERSION, WITH_STEPS))
+
+
+def test_version_2(tmp_path):
+    shutil.unpack_archive(SAMPLES / "result-v2.zip", tmp_path)
+    result = ds.open_result(tmp_path)
+    assert_allclose(result.transform(freeze.with_steps()), result.Y.compute(), atol=1e-10)
+    assert ds.certify(freeze.table(), result).upper < 1 + 1e-5
 
 
 def test_version_1(version_1):

@@ -53,6 +53,15 @@ def opened():
     return matrices, {name: getattr(ds, name) for name in ds.__all__ if name != "__version__"}
 
 
+def with_steps():
+    """result-v2.zip holds `low_rank(with_steps(), 3, center=True, exact_y=True)`. It has every step that is stored."""
+    rows = np.arange(120)
+    counts = ds.open_matrix(table(), columns=np.arange(40) != 5).fill_missing().select(rows=rows[5:])
+    weighted = counts.weight(1 + rows[5:] % 2, 1 + np.arange(40) % 3).tfidf().normalize_rows("median")
+    bounded = weighted.log1p().sqrt().clip(0.1, 2).select(columns=slice(30, 2, -1)).standardize_genotypes()
+    return bounded.regress_out(np.array(["a", "b"])[rows[5:] // 60]).standardize(max_value=2).binarize()
+
+
 def _interrupt(stage, done, total):
     if stage.startswith("pass 3"):
         raise KeyboardInterrupt

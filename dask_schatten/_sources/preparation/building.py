@@ -62,8 +62,6 @@ def select(source: Source, rows: Any, columns: Any) -> Source:
         raise InputError("select was given nothing to keep; give rows or columns")
     if rows is not None:
         index = _chosen(relabel.row_axis(source), rows)
-        if (np.diff(index) < 0).any():
-            raise InputError("rows are read in their stored order; give them in that order, or as a mask")
         source = extended(source, SelectRows({"count": len(index)}, rows={"index": index}))
         source.labels = source.labels and relabel.some_rows(source.labels, index)
         source.row_annotation = relabel.some_values(source.row_annotation, index)

@@ -68,14 +68,20 @@ class Chain(Step):
     ) -> None:
         """With `dense`, a sparse block with an offset is made dense at the end."""
         given, needed = input_columns(first, changes), needed_columns(first, changes)
-        self._columns, self._rows, self._stages = needed[0], None, []
+        self._columns, self._stages = needed[0], []
+        self._rows: np.ndarray | None = None
+        self.order: np.ndarray | None = (
+            None  # where each row that was asked for comes out, unless in its place
+        )
         self._taken = None if np.array_equal(needed[0], have) else _places(needed[0], have)
         for i, change in enumerate(changes):
             own = change.narrowed(_places(needed[i], given[i]))
             if not np.array_equal(needed[i], needed[i + 1]):
                 own.keep = _places(needed[i + 1], needed[i])  # type: ignore[assignment]
             if isinstance(change, SelectRows):
-                self._rows = change.rows["index"] if self._rows is None else self._rows[change.rows["index"]]
+                own.rows = {"index": self._selected(change.rows["index"])}
+            elif self.order is not None:
+                own.rows = {name: values[np.argsort(self.order)] for name, values in change.rows.items()}
             form = change.form(form)
             self._stages.append(
                 _Stage(own, f"step {i + 1}, {change},", not form.sparse, self._rows, needed[i + 1])
@@ -83,6 +89,13 @@ class Chain(Step):
         self.form, self.width = DENSE if dense and form.rank else form, len(needed[-1])
         self.copies = self._taken is not None or any(stage.change.keep is not None for stage in self._stages)
         self._changes, self._last, self._gaps = changes, needed[-1], False
+
+    def _selected(self, index: np.ndarray) -> np.ndarray:
+        """Keep these rows. The answer is their rising places among the rows that the steps see."""
+        rising, order = np.unique(index if self.order is None else self.order[index], return_inverse=True)
+        self.order = order if (np.diff(order) < 0).any() else None
+        self._rows = rising if self._rows is None else self._rows[rising]
+        return rising
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_changes": ()}  # workers need only the narrowed copies

@@ -18,7 +18,7 @@ class _Linear(Change):
 
 
 class SelectRows(_Linear):
-    """`rows["index"]` rises, and is the one array of a step that has a value for each row of its output."""
+    """`rows["index"]` has a value for each row of the output. The chain sorts it for the workers."""
 
     name, rows_only = "select_rows", True
 

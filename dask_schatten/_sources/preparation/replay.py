@@ -98,7 +98,7 @@ class Steps:
                 "give the matrix that the result was made from"
             )
         changes = list(self._with_rows(self._merged(B, own, same_rows), raw))
-        source = Prepared(raw, changes, self._first, have)
+        source = Prepared(raw, changes, self._first, have).in_order()
         source.recipe, source.as_read = raw.recipe, copy.copy(raw)
         source.as_read.labels = self.labels  # errors give a column's place in the result's input
         return source

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source
-from ..scanned import Scanned
+from ..scanned import Reordered, Turned
 from ..steps.spread import Spread
 from ..steps.step import Stepped, stepped_reader
 from .base import Change, Form, Lesson
@@ -46,7 +46,11 @@ class Prepared(Stepped):
         """Each step that has yet to learn, in order, with its input."""
         for i, change in enumerate(self.changes):
             if change.learnt is None and (lesson := change.lesson()):
-                yield change, lesson, Prepared(self.inner, self.changes[:i], self._first, self._have)
+                yield (
+                    change,
+                    lesson,
+                    Prepared(self.inner, self.changes[:i], self._first, self._have).in_order(),
+                )
 
     def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
         require_learnt(self.changes)
@@ -70,7 +74,11 @@ class Prepared(Stepped):
         )
 
     def transposed(self) -> Source:
-        return Scanned(self)
+        return Turned(self)
+
+    def in_order(self) -> Source:
+        """The steps run in the stored order of the rows, which may not be the one that was selected."""
+        return self if self.step.order is None else Reordered(self, self.step.order)
 
 
 @dataclass(frozen=True)
@@ -84,9 +92,9 @@ class Preparation:
     def first(self) -> np.ndarray:
         return np.arange(self.raw.shape[1]) if self.raw.kept is None else np.flatnonzero(self.raw.kept)
 
-    def source(self, kept: np.ndarray | None, dense: bool = False) -> Source:
+    def source(self, kept: np.ndarray | None) -> Source:
         """The steps see only the columns in use. Those of the output go where `kept` is true, among zeros."""
-        source: Source = Prepared(self.raw.narrowed(), self.changes, self.first, self.first, dense)
+        source = Prepared(self.raw.narrowed(), self.changes, self.first, self.first).in_order()
         source.as_read = self.raw
         if kept is not None and not kept.all():
             source = Stepped(source, Spread(np.flatnonzero(kept), len(kept)))
