@@ -349,3 +349,11 @@ def test_rows_come_in_the_order_given(stored, tmp_path):
     assert list(result.to_xarray().obs.values) == names
     assert_allclose(result.Y.compute(), wanted @ result.Z, atol=1e-10)
     assert ds.certify(stored / "cells.h5ad", result).upper < 1.01
+
+
+def test_a_transpose_that_comes_first_is_replayed():
+    A = cells().X.toarray()
+    result = ds.low_rank(ds.open_matrix(A.T).T.log1p(), 2)
+    for given, rows in (A[:5], 5), (A[:5].T, 5), (A[:N].T, N), (ds.open_matrix(A[:5].T).T, 5):
+        assert_allclose(result.transform(given), np.log1p(A[:rows]) @ result.Z)
+    assert ds.certify(A.T, result).upper < 1.01

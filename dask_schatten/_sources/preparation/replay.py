@@ -13,10 +13,11 @@ import numpy as np
 from ..._base.errors import InputError
 from ..base import Source, unwrapped
 from ..labels import Labels, positions
-from ..opening import open_like
+from ..opening import open_like, open_source
 from ..recipe import Recipe
 from ..request import Earlier
 from .base import Change
+from .building import transposed
 from .chain import input_columns, needed_columns
 from .choosing import SelectColumns, SelectRows
 from .covariates import covariates_of
@@ -31,7 +32,8 @@ _OR_PREPARED = "or prepare the rows yourself and pass prepared=True"
 def buried(source: Source) -> list[tuple[str, bool]]:
     """The steps inside a transpose or a stack, which no chain holds: the text of each, and whether it learns."""
     if source.turned_from is not None:
-        return [*buried(source.turned_from), ("T", False)]
+        plain = source.turned_from.kept is None and not source.turned_from.has_steps()
+        return [*buried(source.turned_from), ("T" if plain else "T of that", False)]
     parts = dict.fromkeys(tuple(buried(part)) for part in source.parts())
     own = source.changes if isinstance(source, Prepared) else ()
     steps = [(str(change), bool(change.lesson())) for change in own if not isinstance(change, SelectRows)]
@@ -87,7 +89,13 @@ class Steps:
         own: Sequence[Change] = ()
         if isinstance(B := unwrapped(B), Source):
             B, own = preparation_of(B).raw, preparation_of(B).changes
-        self._check_buried(B, same_rows)
+        plain = reading.layer in (None, "X") and not reading.sample_dim
+        if self.buried == [("T", False)] and plain and not isinstance(B, Source):
+            # Raw input is transposed as ours was, unless its shape shows that it is the right way up already.
+            B, asked = open_source(B, storage_options, asked), None
+            B = B if B.shape[1] == self.shape[1] != B.shape[0] else transposed(B)
+        else:
+            self._check_buried(B, same_rows)
         needed = np.zeros(self.shape[1], bool)
         needed[needed_columns(self._first, self.changes)[0]] = True
         earlier = Earlier(reading, self.labels, self.shape[1], needed, self.shape[0] if same_rows else None)

@@ -12,7 +12,6 @@ from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..saved.arrays import read_array, write_array
 from ..saved.labels import load_labels, write_labels
-from . import building  # noqa: F401  (it imports every kind of step)
 from .base import KINDS
 from .replay import Steps
 
