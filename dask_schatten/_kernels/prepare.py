@@ -109,6 +109,9 @@ def add_product(block: AnyBlock, left: np.ndarray, right: np.ndarray, negligible
     if isinstance(block, OffsetBlock):
         left, right = np.hstack([block.left, left]), np.vstack([block.right, right])
         block = block.sparse
+    if negligible:  # in these rows, the terms of a column's product may cancel among themselves
+        sizes = np.linalg.norm(np.linalg.qr(left, mode="r") @ right, axis=0)
+        right = np.where(sizes < negligible * (np.linalg.norm(left, axis=0) @ np.abs(right)), 0, right)
     return _offset(block, left, right, _cancelling(block, left, right), negligible)
 
 
@@ -123,7 +126,7 @@ def _sum(values: np.ndarray, left: np.ndarray, right: np.ndarray, negligible: fl
     total = left * right if len(right) == 1 else left @ right
     total += values
     if negligible:
-        total[np.abs(total) < negligible * np.abs(values)] = 0
+        total[np.abs(total) < negligible * (np.abs(left).max(axis=0, initial=0) @ np.abs(right))] = 0
     return np.asarray(total)
 
 
