@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 
 import dask_schatten as ds
 
@@ -18,3 +19,16 @@ def test_a_column_that_the_covariates_explain_is_not_scaled_up(kind, dtype):
         stack = ds.concat([kind(part) for part in np.split(ice, parts)])
         variance = stack.regress_out(season).standardize(ddof=1).column_stats().variance
         np.testing.assert_allclose(variance, [1] * 6 + [0, 0], atol=1e-5)
+
+
+def monthly(calendar):
+    time = xr.date_range("2001", periods=48, freq="MS", calendar=calendar)
+    return xr.DataArray(X, {"time": time}, ("time", "station"))
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_the_months_of_xarray_are_categories(calendar):
+    field = monthly(calendar)
+    anomalies = X - np.tile(X.reshape(4, 12, 6).mean(axis=0), (4, 1))
+    result = ds.low_rank(ds.open_matrix(field).regress_out(field.time.dt.month), 2)
+    np.testing.assert_allclose(result.transform(field[5:9]), anomalies[5:9] @ result.Z, atol=1e-10)

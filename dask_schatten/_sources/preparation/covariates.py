@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..base import is_instance
 from ..choices import Axis
 from ..formats.array_like import as_array
 from ..labels import plain
+
+_CYCLES = "season", "quarter", "month", "dayofyear", "day", "dayofweek", "weekday", "hour", "minute"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
         return [covariate for one in given for covariate in covariates_of(one, rows)]
     if is_instance(given, "pandas", "DataFrame") and given.shape[1]:
         return [covariate for _, column in given.items() for covariate in covariates_of(column, rows)]
+    if name := _field_name(given):
+        return [_covariate(name, rows.values(given.to_numpy().astype(object), given, "the covariate"))]
     is_categorical = str(getattr(given, "dtype", "")) == "category"
     array = given.astype(object) if is_categorical else given
     array = np.asanyarray(array.to_numpy() if hasattr(array, "to_numpy") else as_array(array))
@@ -37,6 +42,16 @@ def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
     if array.ndim == 2 and len(array) == rows.size and array.shape[1]:
         return [_covariate(None, column) for column in np.asarray(array).T]
     return [_covariate(None, rows.values(np.asarray(array), given, "the covariate"))]
+
+
+def _field_name(given: Any) -> str | None:
+    """Gives "time.month" for xarray's `time.dt.month`, and likewise for the other fields that go round."""
+    if is_instance(given, "xarray", "DataArray") and given.name in _CYCLES:
+        for name, time in given.coords.items():
+            with suppress(AttributeError, TypeError):
+                if getattr(time.dt, given.name).variable.equals(given.variable):
+                    return f"{name}.{given.name}"
+    return None
 
 
 def _named(name: str, rows: Axis) -> np.ndarray:
