@@ -11,7 +11,7 @@ import numpy as np
 from .._base.errors import InputError
 from .base import is_instance
 from .formats.array_like import as_array
-from .labels import Coordinate, Labels, find_named, plain, positions
+from .labels import Coordinate, Labels, find, find_named, plain, positions
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class Axis:
             return np.flatnonzero(self.values(chosen, choice, "the mask"))
         if isinstance(choice, str):
             raise InputError(f"{choice!r} does not hold only True and False; give the name of a mask")
+        if chosen.ndim == 1 and chosen.size and _are_times(chosen):
+            chosen = self._at_times(chosen)
         if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iuUOT"):
             raise InputError(
                 f"{noun}s is {type(choice).__name__} of {chosen.dtype}; give a mask, indices or names"
@@ -124,6 +126,25 @@ class Axis:
         if (where < 0).any():
             raise InputError(f"there is no {noun} named {str(names[where.argmin()])!r:.60}; check the names")
         return where
+
+    def _at_times(self, times: np.ndarray) -> np.ndarray:
+        labels = self.labels
+        index = (
+            labels.coordinates.get(labels.column_dims[0]) if labels and len(labels.column_dims) == 1 else None
+        )
+        if index is None or " since " not in str(index.attrs.get("units")):
+            raise InputError(f"the {self.noun}s are not labelled by times; give a mask or indices")
+        own = index.variable().values
+        if own.dtype.kind == times.dtype.kind == "M":
+            own, times = own.astype("M8[us]"), times.astype("M8[us]")
+        where = find(plain(times.astype(str)), plain(own.astype(str)), f"{self.noun}s")
+        if (where < 0).any():
+            raise InputError(f"there is no {self.noun} at {times[where.argmin()]}; check the times")
+        return where
+
+
+def _are_times(values: np.ndarray) -> bool:
+    return values.dtype.kind == "M" or is_instance(values[0], "cftime", "datetime")
 
 
 def spread(values: np.ndarray, dims: tuple[str, ...], labels: Labels) -> np.ndarray:

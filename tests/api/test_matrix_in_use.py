@@ -32,3 +32,12 @@ def test_the_months_of_xarray_are_categories(calendar):
     anomalies = X - np.tile(X.reshape(4, 12, 6).mean(axis=0), (4, 1))
     result = ds.low_rank(ds.open_matrix(field).regress_out(field.time.dt.month), 2)
     np.testing.assert_allclose(result.transform(field[5:9]), anomalies[5:9] @ result.Z, atol=1e-10)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_rows_are_selected_by_their_times(calendar):
+    field = monthly(calendar)
+    chosen = ds.open_matrix(field).select(rows=field.time.sel(time=slice("2002", "2003")))
+    np.testing.assert_array_equal(chosen.to_dask(), X[12:36])
+    with pytest.raises(ValueError, match="there is no row at 2001-01-01"):
+        ds.open_matrix(field[1:]).select(rows=field.time[:2])
