@@ -81,11 +81,23 @@ class Axis:
                     f"{what} lacks {labels.describe(int(where.argmin()))}; cover every {self.noun}"
                 )
             return np.asarray(array.reshape(-1)[where])
+        if self.noun == "row" and is_instance(given, "pandas", "Series") and self._is_shuffled():
+            raise InputError(
+                f"{what} is indexed 0, 1, 2, ... but the rows have those labels in another order; "
+                "reindex it like the rows, or give its to_numpy() to match by position"
+            )
         if array.shape not in ((self.size,), labels and labels.column_shape):
             raise InputError(
                 f"{what} has shape {array.shape}; give one value for each of the {self.size} {self.noun}s"
             )
         return array.reshape(-1).copy()
+
+    def _is_shuffled(self) -> bool:
+        """Whether the labels are a DataFrame's default index, in another order."""
+        index = self.labels.coordinates.get("row") if self.labels else None
+        if index is None or (own := np.asarray(index.array())).dtype.kind not in "iu":
+            return False
+        return bool(np.array_equal(np.sort(own), np.arange(self.size)) and (own[1:] < own[:-1]).any())
 
     def _along(self, dim: str, own: Labels, what: str) -> np.ndarray:
         """For each column, its position along one dimension of an array that is to be broadcast."""

@@ -1,6 +1,7 @@
 """`Matrix` where its steps meet labels, stacks, genotypes and the commands."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 import xarray as xr
@@ -41,3 +42,11 @@ def test_rows_are_selected_by_their_times(calendar):
     np.testing.assert_array_equal(chosen.to_dask(), X[12:36])
     with pytest.raises(ValueError, match="there is no row at 2001-01-01"):
         ds.open_matrix(field[1:]).select(rows=field.time[:2])
+
+
+def test_a_series_is_not_matched_by_position_to_a_sorted_table():
+    table, weights = pd.DataFrame(X).sort_values(0), pd.Series(np.arange(48.0))
+    with pytest.raises(ValueError, match="in another order"):
+        ds.open_matrix(table).weight(rows=weights)
+    weighted = ds.open_matrix(table).weight(rows=weights.reindex(table.index))
+    np.testing.assert_array_equal(weighted.to_dask(), table.mul(weights, axis=0).loc[table.index])
