@@ -13,6 +13,7 @@ from .labels import Coordinate, Labels
 from .steps.step import Step, Stepped
 
 _ALLELES = "counted_allele", "other_allele"
+_CHANGED = "changed_by"  # an attribute of the counted alleles
 _UNKNOWN = "", ".", "0"  # PLINK writes 0 for an allele that no sample has
 
 
@@ -117,7 +118,21 @@ def swapped_alleles(wanted: Labels, given: Labels, used: np.ndarray, where: np.n
             f"{_values(wanted, 'variant')[0][used[j]]!r:.60} with {c[j]:.20}/{d[j]:.20} for {a[j]:.20}/{b[j]:.20}; "
             "put both sets on one strand and reference, or leave those variants out of the fit"
         )
+    if swapped.any() and (step := given.coordinates[_ALLELES[0]].attrs.get(_CHANGED)):
+        raise InputError(
+            f"the new data counts the other allele of some variants, which cannot be turned round after {step}; "
+            "give the genotypes as they were called, and add the steps afterwards"
+        )
     return swapped
+
+
+def no_longer_counts(labels: Labels | None, step: str) -> Labels | None:
+    """The labels after a step that changes the values, so that 2 − g does not count the other allele."""
+    if labels is None or not has_alleles(labels):
+        return labels
+    counted = labels.coordinates[_ALLELES[0]]
+    marked = replace(counted, attrs={_CHANGED: step, **counted.attrs})
+    return replace(labels, coordinates={**labels.coordinates, _ALLELES[0]: marked})
 
 
 @dataclass(frozen=True)

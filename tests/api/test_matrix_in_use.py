@@ -50,3 +50,24 @@ def test_a_series_is_not_matched_by_position_to_a_sorted_table():
         ds.open_matrix(table).weight(rows=weights)
     weighted = ds.open_matrix(table).weight(rows=weights.reindex(table.index))
     np.testing.assert_array_equal(weighted.to_dask(), table.mul(weights, axis=0).loc[table.index])
+
+
+def cohort(path, counts, alleles="AG", samples=None):
+    m, n = counts.shape
+    properties = {
+        "allele_1": [alleles[0]] * n,
+        "allele_2": [alleles[1]] * n,
+        "iid": samples or list(map(str, range(m))),
+    }
+    pytest.importorskip("bed_reader").to_bed(path, counts, properties)
+    return ds.open_matrix(path)
+
+
+def test_swapped_alleles_are_not_turned_round_after_a_step(tmp_path):
+    G = X % 3
+    first, second = cohort(tmp_path / "a.bed", G), cohort(tmp_path / "b.bed", 2 - G, "GA")
+    np.testing.assert_array_equal(ds.concat([first, second.fill_missing()]).to_dask(), np.vstack([G, G]))
+    second.binarize().to_zarr(tmp_path / "carriers.zarr")
+    for carriers in second.binarize(), tmp_path / "carriers.zarr":
+        with pytest.raises(ValueError, match="cannot be turned round after binarize"):
+            ds.concat([first.binarize(), carriers])

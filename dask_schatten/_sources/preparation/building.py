@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._base.arguments import flag, whole_number
 from ..._base.errors import InputError
+from ..alleles import no_longer_counts
 from ..base import Source
 from ..choices import Axis
 from ..formats.array_like import as_array
@@ -38,6 +39,8 @@ def extended(source: Source, change: Change, kept: np.ndarray | None = None) -> 
         source.annotation,
         source.row_annotation,
     )
+    if not (isinstance(change, SelectRows | SelectColumns) or change.options.get("value") == "mean"):
+        made.labels = no_longer_counts(made.labels, change.name)
     return made
 
 
