@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dask_schatten as ds
+from dask_schatten._api.commands.inputs import Reading
 
 X = np.random.default_rng(0).poisson(2, (48, 6)).astype(float)
 
@@ -71,3 +72,17 @@ def test_swapped_alleles_are_not_turned_round_after_a_step(tmp_path):
     for carriers in second.binarize(), tmp_path / "carriers.zarr":
         with pytest.raises(ValueError, match="cannot be turned round after binarize"):
             ds.concat([first.binarize(), carriers])
+
+
+def certified(path, result, *steps):
+    """As the command does it, without starting a cluster."""
+    flags = {"layer": None, "columns": None, "sample_dim": None, "drop_missing": False, "strict": False}
+    reading = Reading(None, step=steps, **flags)
+    with reading.as_store(str(path), None, print, like=result) as store:
+        return ds.certify(reading.open(store, like=result), result)
+
+
+def test_certify_converts_a_table_with_the_gaps_that_the_result_fills(tmp_path):
+    table = pd.DataFrame(np.where(X == 1, np.nan, X), columns=list("abcdef"))
+    table.to_csv(tmp_path / "gaps.csv", index=False)
+    assert certified(tmp_path / "gaps.csv", ds.low_rank(ds.open_matrix(table).fill_missing(), 2)).upper < 1.01

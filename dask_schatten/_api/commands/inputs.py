@@ -65,7 +65,9 @@ class Reading:
         from ..._sources.opening import Converted
         from ..._storage.nodes import listing_digest
 
-        options = self._conversion | ({"keep_missing": True} if self._keep_missing else {})
+        replayed = like._steps.changes if like is not None and like._steps else ()
+        gaps = self._keep_missing or any(change.fills for change in replayed)
+        options = self._conversion | ({"keep_missing": True} if gaps else {})
 
         def named(store: str) -> Converted:
             return Converted(store, path, listing_digest(Location.of(path)) + json.dumps(options))
