@@ -86,3 +86,10 @@ def test_certify_converts_a_table_with_the_gaps_that_the_result_fills(tmp_path):
     table = pd.DataFrame(np.where(X == 1, np.nan, X), columns=list("abcdef"))
     table.to_csv(tmp_path / "gaps.csv", index=False)
     assert certified(tmp_path / "gaps.csv", ds.low_rank(ds.open_matrix(table).fill_missing(), 2)).upper < 1.01
+
+
+def test_one_more_part_is_projected_without_a_stack_around_it():
+    parts = [ds.open_matrix(part).log1p() for part in np.split(X, 3)]
+    result = ds.low_rank(ds.concat(parts[:2]).standardize(), 2)
+    old, new = np.log1p(X[:32]), np.log1p(X[32:])
+    np.testing.assert_allclose(result.transform(parts[2]), (new - old.mean(0)) / old.std(0) @ result.Z)

@@ -87,7 +87,7 @@ class Steps:
     ) -> Source:
         """The columns in use of the prepared B, in the result's order. `reading` is how the input was read."""
         own: Sequence[Change] = ()
-        if isinstance(B := unwrapped(B), Source):
+        if isinstance(B := unwrapped(B), Source) and not self._is_a_part(B):
             B, own = preparation_of(B).raw, preparation_of(B).changes
         plain = reading.layer in (None, "X") and not reading.sample_dim
         if self.buried == [("T", False)] and plain and not isinstance(B, Source):
@@ -111,6 +111,10 @@ class Steps:
         source.as_read.labels = self.labels  # errors give a column's place in the result's input
         return source
 
+    def _is_a_part(self, B: Source) -> bool:
+        """Whether B has just the steps that the parts of our stack had. It needs no stack around it."""
+        return buried(B) == self.buried != buried(preparation_of(B).raw)
+
     def _check_buried(self, B: Any, same_rows: bool) -> None:
         given, learnt = buried(B) if isinstance(B, Source) else [], any(learns for _, learns in self.buried)
         if given == self.buried and (same_rows or not learnt):
@@ -123,7 +127,7 @@ class Steps:
             )
         raise InputError(
             f"before its last transpose or stack the result's matrix had the steps {ours}, and this one has "
-            f"{theirs}; give a Matrix with the same, {_OR_PREPARED}"
+            f"{theirs}; give a Matrix with just those steps, {_OR_PREPARED}"
         )
 
     def _merged(self, B: Any, own: Sequence[Change], same_rows: bool) -> Iterator[Change]:
