@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import dask_schatten as ds
+from dask_schatten._api.commands import steps
 from dask_schatten._api.commands.inputs import Reading
 
 X = np.random.default_rng(0).poisson(2, (48, 6)).astype(float)
@@ -74,10 +75,10 @@ def test_swapped_alleles_are_not_turned_round_after_a_step(tmp_path):
             ds.concat([first.binarize(), carriers])
 
 
-def certified(path, result, *steps):
+def certified(path, result, *texts):
     """As the command does it, without starting a cluster."""
     flags = {"layer": None, "columns": None, "sample_dim": None, "drop_missing": False, "strict": False}
-    reading = Reading(None, step=steps, **flags)
+    reading = Reading(None, step=texts, **flags)
     with reading.as_store(str(path), None, print, like=result) as store:
         return ds.certify(reading.open(store, like=result), result)
 
@@ -93,3 +94,11 @@ def test_one_more_part_is_projected_without_a_stack_around_it():
     result = ds.low_rank(ds.concat(parts[:2]).standardize(), 2)
     old, new = np.log1p(X[:32]), np.log1p(X[32:])
     np.testing.assert_allclose(result.transform(parts[2]), (new - old.mean(0)) / old.std(0) @ result.Z)
+
+
+def test_a_file_of_numbers_names_samples_that_are_numbered(tmp_path):
+    (tmp_path / "keep.txt").write_text("1\n2\n5\n")
+    calls = [steps.parse(f"select=@{tmp_path}/keep.txt:columns=@{tmp_path}/keep.txt")]
+    samples = cohort(tmp_path / "a.bed", X % 3, samples=[str(i + 1) for i in range(48)])
+    chosen = ds.Matrix(steps.applied(samples._source, calls))
+    np.testing.assert_array_equal(chosen.to_dask(), (X % 3)[np.ix_([0, 1, 4], [1, 2, 5])])

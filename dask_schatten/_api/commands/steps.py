@@ -31,6 +31,18 @@ _WORDS = {"true": True, "false": False, "none": None}
 Call = tuple[str, list[Any], dict[str, Any]]
 
 
+class _Lines(list[str]):
+    """Those of a file for `select`. Only the labels tell whether its numbers are names or positions."""
+
+    def read_for(self, source: Any, rows: bool) -> list[Any]:
+        import numpy as np
+
+        labels = source.labels
+        index = labels and labels.coordinates.get(labels.row_dim if rows else labels.column_dims[0])
+        names = np.asarray(index.array()) if index and all(map(str.isdigit, self)) else ()
+        return list(self) if any(isinstance(x, str) and x.isdigit() for x in names) else _items(self)
+
+
 def parse(text: str) -> Call:
     """Files are read here, so that a detached job needs none of them."""
     head, *options = re.split(r":(?=[a-z_]+=)", text)
@@ -48,7 +60,8 @@ def _value(step: str, text: str) -> Any:
     if text.startswith("@"):
         try:
             with open(text[1:], encoding="utf-8-sig") as file:
-                return _items([line.strip() for line in file if line.strip()])
+                lines = [line.strip() for line in file if line.strip()]
+            return _Lines(lines) if step == "select" else _items(lines)
         except (OSError, UnicodeError) as error:
             raise InputError(
                 f"cannot read {text[1:]}: {error}; give a text file with a value on each line"
@@ -77,9 +90,12 @@ def applied(source: Any, calls: Sequence[Call]) -> Any:
     for name, values, options in calls:
         step = (lambda self: self.T) if name == "T" else getattr(Matrix, name)
         try:
-            inspect.signature(step).bind(matrix, *values, **options)
+            given = inspect.signature(step).bind(matrix, *values, **options)
         except TypeError as error:
             known = ", ".join(list(inspect.signature(step).parameters)[1:]) or "none"
             raise InputError(f"the step {name}: {error}; its arguments are: {known}") from None
-        matrix = step(matrix, *values, **options)
+        for key, value in given.arguments.items():
+            if isinstance(value, _Lines):
+                given.arguments[key] = value.read_for(matrix._source, key == "rows")
+        matrix = step(*given.args, **given.kwargs)
     return matrix._source
