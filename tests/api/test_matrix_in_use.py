@@ -1,5 +1,6 @@
 """`Matrix` where its steps meet labels, stacks, genotypes and the commands."""
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,3 +103,11 @@ def test_a_file_of_numbers_names_samples_that_are_numbered(tmp_path):
     samples = cohort(tmp_path / "a.bed", X % 3, samples=[str(i + 1) for i in range(48)])
     chosen = ds.Matrix(steps.applied(samples._source, calls))
     np.testing.assert_array_equal(chosen.to_dask(), (X % 3)[np.ix_([0, 1, 4], [1, 2, 5])])
+
+
+def test_the_command_certifies_a_transpose(tmp_path):
+    np.save(path := tmp_path / "X.npy", X)
+    result = ds.low_rank(ds.open_matrix(path).standardize().T.clip(0), 2)
+    assert certified(path, result, "standardize", "T").upper < 1.01
+    with pytest.raises(click.UsageError, match="give --step for standardize"):
+        certified(path, result)

@@ -45,7 +45,13 @@ class Reading:
         from ..._sources.opening import open_source
 
         recipe = self.recipe
-        if like is not None:
+        if like is not None and like._steps and like._steps.buried:
+            if not self.steps:
+                raise click.UsageError(
+                    "steps up to a transpose or a stack are not replayed; repeat the flags that read the input, "
+                    f"and give --step for {', '.join(text for text, _ in like._steps.buried)}."
+                )
+        elif like is not None:
             if recipe.columns is not None and like._reading().drop_missing:
                 recipe = replace(recipe, drop_missing=True)
             recipe = like._read(store, self.storage_options, recipe, same_rows=True)[0].recipe
