@@ -111,3 +111,10 @@ def test_the_command_certifies_a_transpose(tmp_path):
     assert certified(path, result, "standardize", "T").upper < 1.01
     with pytest.raises(click.UsageError, match="give --step for standardize"):
         certified(path, result)
+
+
+def test_numbers_held_as_objects_are_not_categories():
+    table = pd.DataFrame({"depth": X.sum(axis=1), "batch": list("ab") * 24})
+    design = np.column_stack([np.ones(48), table.depth, table.batch == "a"])
+    found = ds.open_matrix(X).regress_out(table.to_numpy()).to_dask()
+    np.testing.assert_allclose(found, X - design @ np.linalg.lstsq(design, X, rcond=None)[0], atol=1e-10)

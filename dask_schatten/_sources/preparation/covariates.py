@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,16 @@ def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
     if np.ma.is_masked(array):
         raise InputError("the covariates have masked values; fill them, or leave out those rows")
     if array.ndim == 2 and len(array) == rows.size and array.shape[1]:
-        return [_covariate(None, column) for column in np.asarray(array).T]
-    return [_covariate(None, rows.values(np.asarray(array), given, "the covariate"))]
+        columns = list(np.asarray(array).T)
+    else:
+        columns = [rows.values(np.asarray(array), given, "the covariate")]
+    return [_covariate(None, column if is_categorical else _unboxed(column)) for column in columns]
+
+
+def _unboxed(values: np.ndarray) -> np.ndarray:
+    """The array of a table with mixed types holds its numbers as objects."""
+    boxed = values.dtype == object and all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
+    return values.astype(np.float64) if boxed else values
 
 
 def _field_name(given: Any) -> str | None:
