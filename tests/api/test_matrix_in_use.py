@@ -118,3 +118,13 @@ def test_numbers_held_as_objects_are_not_categories():
     design = np.column_stack([np.ones(48), table.depth, table.batch == "a"])
     found = ds.open_matrix(X).regress_out(table.to_numpy()).to_dask()
     np.testing.assert_allclose(found, X - design @ np.linalg.lstsq(design, X, rcond=None)[0], atol=1e-10)
+
+
+def test_a_batch_is_one_category_as_an_integer_and_as_a_float():
+    anndata, batch = pytest.importorskip("anndata"), np.arange(24) % 2
+    kinds, parts = (pd.Categorical(batch), pd.Categorical(batch.astype(float))), np.split(X, 2)
+    stack = ds.concat(
+        [anndata.AnnData(part, {"batch": kind}) for part, kind in zip(parts, kinds, strict=True)]
+    )
+    means = np.tile(X.reshape(24, 2, 6).mean(axis=0), (24, 1))
+    np.testing.assert_allclose(stack.regress_out("batch").to_dask(), X - means, atol=1e-10)

@@ -99,5 +99,6 @@ def _covariate(name: str | None, values: np.ndarray) -> Covariate:
         )
     if values.dtype.kind in "iuf":
         return Covariate(name, values.astype(np.float64), None)
-    categories, codes = np.unique(plain(values.astype(object)), return_inverse=True)
+    alike = [int(x) if isinstance(x, float | np.floating) and x.is_integer() else x for x in values.tolist()]
+    categories, codes = np.unique(plain(np.array(alike, object)), return_inverse=True)
     return Covariate(name, codes.astype(np.float64), categories.tolist())
