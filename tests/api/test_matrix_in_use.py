@@ -128,3 +128,9 @@ def test_a_batch_is_one_category_as_an_integer_and_as_a_float():
     )
     means = np.tile(X.reshape(24, 2, 6).mean(axis=0), (24, 1))
     np.testing.assert_allclose(stack.regress_out("batch").to_dask(), X - means, atol=1e-10)
+
+
+def test_a_trend_is_removed_from_rows_in_another_calendar():
+    trend = 100 * np.arange(48)[:, None]
+    result = ds.low_rank(ds.open_matrix(monthly("360_day") + trend).regress_out("time"), 6)
+    assert np.abs(result.transform(monthly("standard") + trend)).max() < 40  # a month is 100 in each column

@@ -16,6 +16,7 @@ from ..formats.array_like import as_array
 from ..labels import plain
 
 _CYCLES = "season", "quarter", "month", "dayofyear", "day", "dayofweek", "weekday", "hour", "minute"
+_YEAR, _MODEL_YEARS = 365.2425, {"360_day": 360, "noleap": 365, "all_leap": 366}  # in days
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ def _covariate(name: str | None, values: np.ndarray) -> Covariate:
         values = (values - origin) / np.timedelta64(1, "D")
     elif values.dtype == object and is_instance(values[0], "cftime", "datetime"):
         cftime = require("cftime", "netcdf", "A calendar")
-        values = cftime.date2num(values, "days since 1970-01-01", values[0].calendar)
+        calendar = values[0].calendar  # a model's years are stretched, so that new rows may be in another
+        stretch = _YEAR / _MODEL_YEARS.get(calendar, _YEAR)
+        values = cftime.date2num(values, "days since 1970-01-01", calendar) * stretch
     if values.dtype.kind == "c":
         raise InputError("a covariate is complex; give real numbers or categories")
     if values.dtype.kind in "iuf":
