@@ -134,3 +134,12 @@ def test_a_trend_is_removed_from_rows_in_another_calendar():
     trend = 100 * np.arange(48)[:, None]
     result = ds.low_rank(ds.open_matrix(monthly("360_day") + trend).regress_out("time"), 6)
     assert np.abs(result.transform(monthly("standard") + trend)).max() < 40  # a month is 100 in each column
+
+
+def test_times_that_cannot_be_decoded():
+    time = ("time", np.arange(48), {"units": "months since 2000-01-01"})
+    field = ds.open_matrix(xr.DataArray(X, {"time": time}, ("time", "station")))
+    np.testing.assert_array_equal(field.row_labels["time"], np.arange(48))
+    for name in "time", "time.month":
+        with pytest.raises(ValueError, match="cannot decode; give a value for each row"):
+            field.regress_out(name)

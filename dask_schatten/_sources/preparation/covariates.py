@@ -13,7 +13,7 @@ from ..._base.errors import InputError, require
 from ..base import is_instance
 from ..choices import Axis
 from ..formats.array_like import as_array
-from ..labels import plain
+from ..labels import Coordinate, plain
 
 _CYCLES = "season", "quarter", "month", "dayofyear", "day", "dayofweek", "weekday", "hour", "minute"
 _YEAR, _MODEL_YEARS = 365.2425, {"360_day": 360, "noleap": 365, "all_leap": 366}  # in days
@@ -68,16 +68,25 @@ def _named(name: str, rows: Axis) -> np.ndarray:
     """An annotation or a coordinate, or a field of a time coordinate, whose values are categories."""
     coordinates, (time, _, field) = rows.labels.coordinates if rows.labels else {}, name.rpartition(".")
     if name in coordinates and " since " in str(coordinates[name].attrs.get("units")):
-        return np.asarray(coordinates[name].variable().values)
+        return np.asarray(_decoded(name, coordinates[name]).values)
     if name in coordinates or time not in coordinates:
         if name not in coordinates and rows.annotation is None:
             raise InputError(f"the rows have no annotation {name!r}; give a value for each row")
         return np.asarray(rows.named_values(name))
-    times = require("xarray", "xarray", "A field of a time").DataArray(coordinates[time].variable())
+    times = require("xarray", "xarray", "A field of a time").DataArray(_decoded(time, coordinates[time]))
     try:
         return np.asarray(getattr(times.dt, field).values).astype(object)
     except (AttributeError, TypeError):
         raise InputError(f"{time!r} is not a time with a {field!r}; give one such as 'time.month'") from None
+
+
+def _decoded(name: str, time: Coordinate) -> Any:
+    try:
+        return time.variable()
+    except ValueError:
+        raise InputError(
+            f"{name!r} is in {time.attrs.get('units')!r:.60}, which xarray cannot decode; give a value for each row"
+        ) from None
 
 
 def _covariate(name: str | None, values: np.ndarray) -> Covariate:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -82,14 +83,19 @@ def transposed(labels: Labels, rows: int) -> Labels:
     return Labels(flat.column_dims[0], (labels.row_dim,), (rows,), flat.coordinates, labels.layer)
 
 
+def _shown(c: Coordinate) -> Any:
+    if " since " in str(c.attrs.get("units")):
+        with suppress(ValueError):  # times that xarray cannot decode stay numbers
+            return c.variable()
+    return c.array()
+
+
 def label_arrays(labels: Labels | None) -> dict[str, np.ndarray]:
     """The coordinates of the columns, with times decoded."""
     if labels is None:
         return {}
     return {
-        name: spread(
-            np.asarray(c.variable() if " since " in str(c.attrs.get("units")) else c.array()), c.dims, labels
-        ).copy()
+        name: spread(np.asarray(_shown(c)), c.dims, labels).copy()
         for name, c in labels.coordinates.items()
         if c.dims and labels.row_dim not in c.dims
     }
