@@ -94,7 +94,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """`fit(X).transform(X)`, without reading a stored or Dask matrix again."""
         source, Y, rotation = self._fit(X)
         if source.shipped:
-            return self._indexed(self._project(source), X)
+            return self._indexed(self._project(source, prepared=True), X)
         return self._indexed(times(Y, rotation / self._divisors()).astype(source.dtype), X)
 
     def transform(self, X: Any) -> Any:
@@ -136,8 +136,10 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         return pd.DataFrame(np.asarray(scores), _row_index(X, self._fitted._labels), copy=False)
 
-    def _project(self, X: Any) -> Any:
-        scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(X)
+    def _project(self, X: Any, prepared: bool = False) -> Any:
+        scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(
+            X, prepared=prepared
+        )
         _refuse_complex(scores.dtype)
         return scores
 

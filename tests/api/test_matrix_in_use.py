@@ -143,3 +143,10 @@ def test_times_that_cannot_be_decoded():
     for name in "time", "time.month":
         with pytest.raises(ValueError, match="cannot decode; give a value for each row"):
             field.regress_out(name)
+
+
+def test_fit_transform_needs_no_replay():
+    stack = ds.concat([ds.open_matrix(part, columns=[0, 2, 3]).standardize() for part in np.split(X, 2)])
+    pca = ds.SchattenPCA(2)
+    scores = pca.fit_transform(stack)
+    np.testing.assert_allclose(scores, stack.to_dask() @ pca.components_.T, atol=1e-10)
