@@ -262,6 +262,15 @@ def _find_genes(
     return where
 
 
+def chosen_genes(labels: Labels, index: np.ndarray) -> np.ndarray | None:
+    """The numbered names of these columns, if their own would now be taken for other genes of the same name."""
+    if gene_ids(labels) is None or labels.column_dims[0] not in labels.coordinates:
+        return None
+    names = np.asarray(labels.coordinates[labels.column_dims[0]].array())
+    numbered = _numbered(names)[index]
+    return None if np.array_equal(numbered, _numbered(names[index])) else numbered
+
+
 def _numbered(names: np.ndarray) -> np.ndarray:
     """As AnnData makes names unique: A, A-1, A-2."""
     taken, seen, unique = set(names.tolist()), set(), names.astype(object)

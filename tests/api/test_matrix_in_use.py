@@ -150,3 +150,11 @@ def test_fit_transform_needs_no_replay():
     pca = ds.SchattenPCA(2)
     scores = pca.fit_transform(stack)
     np.testing.assert_allclose(scores, stack.to_dask() @ pca.components_.T, atol=1e-10)
+
+
+def test_a_gene_whose_symbol_repeats_is_still_itself_after_select():
+    symbols, ids = ["A", "TBCE", "B", "TBCE", "C", "D"], [f"ENS{j}" for j in range(6)]
+    genes = xr.DataArray(X, {"var": symbols, "gene_ids": ("var", ids)}, ("obs", "var"))
+    weights = pd.Series([1, 2, 3], ["A", "TBCE", "TBCE-1"])
+    weighted = ds.open_matrix(genes).select(columns=["ENS3", "ENS0"]).weight(columns=weights)
+    np.testing.assert_array_equal(weighted.to_dask(), X[:, [3, 0]] * [3, 1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import Source
 from ..choices import Axis, spread
-from ..labels import Coordinate, Labels
+from ..labels import Coordinate, Labels, chosen_genes
 
 
 def column_axis(source: Source) -> Axis:
@@ -56,6 +56,8 @@ def some_columns(labels: Labels, index: np.ndarray) -> Labels:
         return replace(c, values=np.asarray(c.array())[np.ix_(*(side_of[dim] for dim in c.dims))])
 
     coordinates = {name: cut(c) for name, c in labels.coordinates.items()}
+    if (names := chosen_genes(labels, index)) is not None:
+        coordinates[labels.column_dims[0]] = Coordinate(labels.column_dims, names)
     return replace(labels, column_shape=tuple(map(len, sides)), coordinates=coordinates)
 
 
