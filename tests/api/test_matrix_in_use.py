@@ -158,3 +158,10 @@ def test_a_gene_whose_symbol_repeats_is_still_itself_after_select():
     weights = pd.Series([1, 2, 3], ["A", "TBCE", "TBCE-1"])
     weighted = ds.open_matrix(genes).select(columns=["ENS3", "ENS0"]).weight(columns=weights)
     np.testing.assert_array_equal(weighted.to_dask(), X[:, [3, 0]] * [3, 1])
+
+
+def test_new_covariates_are_matched_by_their_headings():
+    table = pd.DataFrame({"depth": X.sum(axis=1), "age": np.arange(48)})
+    result = ds.low_rank(ds.open_matrix(X).regress_out(table), 2, exact_y=True)
+    again = ds.open_matrix(X).regress_out(table[["age", "depth"]])
+    np.testing.assert_allclose(result.transform(again), result.Y, atol=1e-10)

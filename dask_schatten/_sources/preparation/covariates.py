@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -24,6 +24,7 @@ class Covariate:
     name: str | None  # under which new rows have it too
     values: np.ndarray  # numbers, or positions among the categories
     categories: list[str] | None
+    column: str | None = None  # its heading, if it was given in a DataFrame
 
 
 def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
@@ -33,7 +34,7 @@ def covariates_of(given: Any, rows: Axis) -> list[Covariate]:
     if listed and all(isinstance(one, str) or np.ndim(one) for one in given):
         return [covariate for one in given for covariate in covariates_of(one, rows)]
     if is_instance(given, "pandas", "DataFrame") and given.shape[1]:
-        return [covariate for _, column in given.items() for covariate in covariates_of(column, rows)]
+        return [replace(covariates_of(values, rows)[0], column=str(name)) for name, values in given.items()]
     if name := _field_name(given):
         return [_covariate(name, rows.values(given.to_numpy().astype(object), given, "the covariate"))]
     is_categorical = str(getattr(given, "dtype", "")) == "category"
