@@ -35,9 +35,10 @@ def report_blas_threads():
 
 @pytest.mark.skipif(CPU_COUNT < 2, reason="needs two cores")
 def test_blas_has_one_thread_in_tasks_and_is_restored():
-    script = "from test_blas_limits import report_blas_threads as r; r()"
+    script = "from kernels.test_blas_limits import report_blas_threads as r; r()"
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
-    subprocess.run([sys.executable, "-c", script], cwd=os.path.dirname(__file__), env=environment, check=True)
+    tests = os.path.dirname(os.path.dirname(__file__))
+    subprocess.run([sys.executable, "-c", script], cwd=tests, env=environment, check=True)
 
 
 def test_a_job_leaves_the_caller_free_to_limit_blas():

@@ -96,11 +96,13 @@ def test_large_dense_jobs_use_the_compiled_loops_and_get_the_same_factors(monkey
 
 
 def test_kernels_on_a_cpu_without_vector_extensions(tmp_path):
-    script = "from test_kernels import check_products as c; c(50, 40, 48, 'f4', 1); c(50, 40, 8, 'f8', 1)"
+    script = (
+        "from kernels.test_kernels import check_products as c; c(50, 40, 48, 'f4', 1); c(50, 40, 8, 'f8', 1)"
+    )
     environment = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run(
         [sys.executable, "-c", script],
-        cwd=os.path.dirname(__file__),
+        cwd=os.path.dirname(os.path.dirname(__file__)),
         env=os.environ | environment,
         check=True,
     )

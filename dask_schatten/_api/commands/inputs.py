@@ -27,7 +27,7 @@ class Reading:
         from ..._sources.recipe import Recipe
 
         self.recipe = Recipe(**{field.name: flags.pop(field.name) for field in fields(Recipe)})
-        self.steps = [steps.parse(text) for text in flags.pop("step")]
+        self.steps = [steps.parse(text) for text in flags.pop("step", ())]
         fills = any(name in steps.FILLS for name, _, _ in self.steps)
         self._keep_missing = flags.pop("keep_missing", False) or fills  # no reason in itself to convert
         self.storage_options, self._conversion = storage_options, flags

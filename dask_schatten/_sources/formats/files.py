@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from ..._base.errors import InputError
-from ..._storage.files import read_bytes
+from ..._storage.files import children, read_bytes
 from ..._storage.location import Location
 from ..request import Opened, Request
 from .npy import open_npy
@@ -41,7 +41,7 @@ def is_parquet_folder(location: Location) -> bool:
     if (
         location.member
         or location.url.startswith("http")
-        or (location.local and not os.path.isdir(location.url))
+        or not (os.path.isdir(location.url) if location.local else children(location))
     ):
         return False
     parts, others = parts_of(location)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from distributed import get_worker
 
-from dask_schatten._passes import tasks
+from dask_schatten._passes import row_product, tasks
 
 
 def dask_setup(worker):
@@ -38,4 +38,4 @@ def dask_setup(worker):
             check_wanted(job)
             time.sleep(0.02)
 
-    tasks.check_wanted = check
+    tasks.check_wanted = row_product.check_wanted = check

@@ -211,7 +211,7 @@ def test_what_cannot_be_submitted(rig, A, matrix, tmp_path):
     with pytest.raises(TypeError, match="centre"):
         ds.submit(A, 3, out=out, client=rig.client, centre=True)
     assert_one_line(run_here("approximate", A, out, *FLAGS, "--detach"), 2, "needs --scheduler")
-    np.save(tmp_path / "A.npy", matrix)
-    outcome = run_here("approximate", tmp_path / "A.npy", out, *FLAGS, "--detach", "--scheduler", rig.address)
+    np.savetxt(tmp_path / "A.csv", matrix[:20], delimiter=",")
+    outcome = run_here("approximate", tmp_path / "A.csv", out, *FLAGS, "--detach", "--scheduler", rig.address)
     assert_one_line(outcome, 2, "convert")
-    assert os.listdir(tmp_path) == ["A.npy"]
+    assert os.listdir(tmp_path) == ["A.csv"]
