@@ -55,12 +55,15 @@ class RegressOut(Change):
 
     def covariates(self) -> list[Covariate]:
         columns = zip(self.options["covariates"], self.rows["values"].T, strict=True)
-        return [Covariate(c["name"], values, c["categories"], c["column"]) for c, values in columns]
+        return [Covariate(c["name"], values, c["categories"], c.get("column")) for c, values in columns]
 
     def for_rows(self, covariates: list[Covariate]) -> RegressOut:
         """What was learnt, with the covariates of other rows."""
         known, columns = self.options["covariates"], []
-        wanted, given = [c["name"] or c["column"] for c in known], {c.name or c.column: c for c in covariates}
+        wanted, given = (
+            [c["name"] or c.get("column") for c in known],
+            {c.name or c.column: c for c in covariates},
+        )
         if None not in given and len(given) == len(wanted) == len(covariates) and set(given) == set(wanted):
             covariates = [given[name] for name in wanted]
         if [c.categories is None for c in covariates] != [c["categories"] is None for c in known]:
