@@ -39,14 +39,17 @@ def _check_size(source: Source, budget: ReadBudget) -> None:
 
 
 def lazy_panel(source: Source, reduction: Shifted, width: int, meta: Any = None) -> Any:
-    """Any steps learn now. `meta` is an empty block, if the blocks are not NumPy arrays."""
+    """Any steps learn now. `meta` is an empty block, if the blocks are not NumPy arrays.
+
+    A reduction that does not survey the blocks is given missing values as NaN.
+    """
     import dask.array as da
 
     if next(lessons(source), None):
         Session(None, None).learn(source)
     name = f"schatten-{reduction.inner.name}-{uuid.uuid4().hex}"
     row_bytes = width * reduction.dtype.itemsize * (meta is None)
-    budget = ReadBudget(_TASK_BYTES // 4, _TASK_BYTES, row_bytes, CPU_COUNT)
+    budget = ReadBudget(_TASK_BYTES // 4, _TASK_BYTES, row_bytes, CPU_COUNT, gaps=not reduction.survey)
     _check_size(source, budget)
     cuts = source.cuts(budget, lambda function, arguments: [function(*values) for values in arguments])
     spans = group_pieces(cuts, min(source.most_tasks(budget), -(-int(cuts.weights.sum()) // _TASK_BYTES)))

@@ -357,3 +357,11 @@ def test_a_transpose_that_comes_first_is_replayed():
     for given, rows in (A[:5], 5), (A[:5].T, 5), (A[:N].T, N), (ds.open_matrix(A[:5].T).T, 5):
         assert_allclose(result.transform(given), np.log1p(A[:rows]) @ result.Z)
     assert ds.certify(A.T, result).upper < 1.01
+
+
+def test_copies_keep_missing_values_but_not_those_that_a_step_makes(tmp_path):
+    A = np.ma.masked_equal([[1.0, 9], [-5, 3]], 9)
+    ds.open_matrix(A).clip(0).to_zarr(tmp_path / "A")
+    assert_array_equal(ds.open_matrix(tmp_path / "A").to_dask().compute(), [[1, np.nan], [0, 3]])
+    with pytest.raises(ds.SchattenError, match="turns -5 into NaN"):
+        ds.open_matrix(A).sqrt().to_dask().compute()
