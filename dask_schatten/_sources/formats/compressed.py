@@ -86,7 +86,7 @@ class _CompressedSource(Source):
 
 
 class CsrSource(_CompressedSource):
-    compressed = "rows"
+    compressed, by_columns = "rows", False
 
     def _scans(self) -> list[tuple[int, int]]:
         m = self.shape[0]
@@ -145,7 +145,7 @@ class CscSource(_CompressedSource):
     Pieces are therefore as large as memory allows; `dask-schatten convert` removes the cost for good.
     """
 
-    compressed = "columns"
+    compressed, by_columns = "columns", True
 
     def _piece_bytes(self, budget: ReadBudget) -> int:
         whole = self.nbytes + self.shape[0] * budget.row_overhead

@@ -60,6 +60,7 @@ class Stepped(Source):
         self._digest = hashlib.sha256(step.token() + str(self.shape).encode()).hexdigest()
         self.shipped, self.graph_backed = inner.shipped, inner.graph_backed
         self.cacheable, self.passes_spent = not inner.graph_backed, inner.passes_spent
+        self.by_columns = inner.by_columns
         self.offset_rank, self.worth_staging = inner.offset_rank, inner.worth_staging
         self.origin = inner.origin and inner.origin + self._digest
         # What is sent to the workers, or computed there by Dask, takes its full size first.
