@@ -1,6 +1,7 @@
 """Clusters, timing and peak memory for the benchmarks. Peak memory needs Linux."""
 
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -10,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import scipy.linalg  # noqa: F401 (loads SciPy's own BLAS, for `blas_threads` to find)
+import threadpoolctl
 from distributed import Client, LocalCluster
 
 CALM = 0.02  # the most CPU time that the host may withhold from a round that counts
@@ -23,6 +26,16 @@ def cluster(memory="8GB", workers=2):
         Client(local) as client,
     ):
         yield client
+
+
+@functools.cache
+def _pools():
+    return threadpoolctl.ThreadpoolController()
+
+
+def blas_threads(count):
+    """A context. It overrides the environment, in which a LocalCluster leaves a limit of one."""
+    return _pools().limit(limits=count, user_api="blas")
 
 
 def settle(client):

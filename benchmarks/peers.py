@@ -62,14 +62,14 @@ def svds(path, k, **options):
     return u * s, vh.T
 
 
-def _ladder(function, name, values, **fixed):
+def ladder(function, name, values, **fixed):
     return [partial(function, **fixed, **{name: value}) for value in values]
 
 
 def on_dask(persist):
     def compressed(passes, oversamples, iterator):
         fixed = {"n_power_iter": passes, "iterator": iterator, "persist": persist}
-        return _ladder(svd_compressed, "n_oversamples", oversamples, **fixed)
+        return ladder(svd_compressed, "n_oversamples", oversamples, **fixed)
 
     ladders = [
         compressed(1, (10, 20, 30, 50), "power"),
@@ -82,21 +82,21 @@ def on_dask(persist):
 DENSE = {
     **on_dask(persist=True),
     "dask svd": [[partial(dask_svd)]],
-    "dask-ml": [_ladder(dask_ml, "n_iter", (1, 2, 3))],
+    "dask-ml": [ladder(dask_ml, "n_iter", (1, 2, 3))],
     "scikit-learn": [
-        _ladder(scikit_learn, "n_oversamples", (10, 20, 25, 30, 50), n_iter=1),
-        _ladder(scikit_learn, "n_oversamples", (4, 10), n_iter=2),
+        ladder(scikit_learn, "n_oversamples", (10, 20, 25, 30, 50), n_iter=1),
+        ladder(scikit_learn, "n_oversamples", (4, 10), n_iter=2),
     ],
-    "SciPy ARPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01))],
-    "SciPy PROPACK": [_ladder(svds, "tol", (1, 0.3, 0.1, 0.01), solver="propack")],
+    "SciPy ARPACK": [ladder(svds, "tol", (1, 0.3, 0.1, 0.01))],
+    "SciPy PROPACK": [ladder(svds, "tol", (1, 0.3, 0.1, 0.01), solver="propack")],
 }
 OUT_OF_CORE = on_dask(persist=False)
 SPARSE = {
     "scikit-learn": [
-        _ladder(scikit_learn, "n_iter", (1, 2, 3, 4), n_oversamples=10),
-        _ladder(scikit_learn, "n_iter", (1, 2, 3), n_oversamples=25),
-        _ladder(scikit_learn, "n_iter", (1, 2), n_oversamples=44),
+        ladder(scikit_learn, "n_iter", (1, 2, 3, 4), n_oversamples=10),
+        ladder(scikit_learn, "n_iter", (1, 2, 3), n_oversamples=25),
+        ladder(scikit_learn, "n_iter", (1, 2), n_oversamples=44),
     ],
-    "SciPy ARPACK": [_ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01))],
-    "SciPy PROPACK": [_ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01), solver="propack")],
+    "SciPy ARPACK": [ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01))],
+    "SciPy PROPACK": [ladder(svds, "tol", (0.3, 0.1, 0.05, 0.03, 0.01), solver="propack")],
 }

@@ -30,10 +30,27 @@ def machine():
     return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
 
 
+def _parts(page, name):
+    return re.split(f"<!-- /?{name} -->", (DOCS / page).read_text())
+
+
+def _write(page, name, before, text, after):
+    (DOCS / page).write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}")
+
+
 def publish(page, name, text, write=True):
     """Print `text`, and put it between the page's `<!-- name -->` and `<!-- /name -->`."""
     print(f"\n{text}\n", flush=True)
     if write:
-        before, rest = (DOCS / page).read_text().split(f"<!-- {name} -->")
-        after = rest.split(f"<!-- /{name} -->")[1]
-        (DOCS / page).write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}")
+        before, _, after = _parts(page, name)
+        _write(page, name, before, text, after)
+
+
+def publish_rows(page, name, header, rows, write=True):
+    """Print a table. On the page, each row replaces the one with the same first cell, and the others stay."""
+    print(f"\n{table(header, rows)}\n", flush=True)
+    if write:
+        before, old, after = _parts(page, name)
+        cells = [line[2:-2].split(" | ") for line in old.strip().splitlines()[2:]]
+        merged = {row[0]: row for row in (*cells, *rows)}
+        _write(page, name, before, table(header, merged.values()), after)
