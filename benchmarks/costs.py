@@ -8,13 +8,8 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-import peers
 import report
-import scipy.sparse as sp
-import threadpoolctl
 import workloads
-import zoo
-from calibration import Judge
 from harness import calm_rounds, cluster, cpu_use, timed
 
 import dask_schatten as ds
@@ -23,7 +18,6 @@ from dask_schatten._kernels.products import Products
 from dask_schatten._methods import one_pass
 
 K, EPS = 20, 1e-3
-NARROW = {"sketch_rows": 48, "block": 16}  # on KOS, three thin passes in place of two wide ones
 
 
 def ours(path, p, k=K, **options):
@@ -52,57 +46,6 @@ def kernel(folder):
     assert np.linalg.norm(fused() - expected) < 1e-3 * np.linalg.norm(expected)
     mine, theirs = _medians([fused, lambda: A.T @ (A @ R)])
     return {"text": f"Ours {mine:.2f} s, SciPy {theirs:.2f} s: **{theirs / mine:.1f}×** (target 2.5×)."}
-
-
-def _with_threads(run, limit):
-    with threadpoolctl.threadpool_limits(limit):
-        assert limit is None or {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {limit}
-        return timed(run)[0]
-
-
-def _against_scikit_learn(A, judge, copies, dtype, sizes=None):
-    """On A's rows `copies` times over. Both tools' Y is A times a matrix, so one copy's error is the whole's."""
-    stacked = sp.vstack([A] * copies, format="csr", dtype=dtype)
-
-    def mine():
-        result = ds.low_rank(stacked, zoo.K, sizes=sizes)
-        return result.Y.compute(), result.Z
-
-    def excess(Y, Z):
-        assert np.allclose(Y, np.tile(Y[: A.shape[0]], (copies, 1)), atol=1e-4)
-        return judge.excess_of(Y[: A.shape[0]].astype(float), Z.astype(float), 1)
-
-    error, settings = excess(*mine()), []
-    for n_iter in 1, 2, 3, 4:
-        for oversamples in 0, 2, 5, 10, 20, 30, 50:
-            run = partial(peers.scikit_learn, stacked, zoo.K, n_iter=n_iter, n_oversamples=oversamples)
-            if (theirs := excess(*run())) <= error:
-                # On a busy machine, waiting for BLAS's threads can double its time.
-                settings += [(run, limit, theirs) for limit in (None, 1)]
-                break
-    laps = [(mine, None), *(setting[:2] for setting in settings)]
-    seconds, *others = np.median([[_with_threads(*lap) for lap in laps] for _ in range(21)], axis=0)
-    run, limit, theirs = settings[int(np.argmin(others))]
-    return (
-        f"{stacked.shape[0]:,}, {stacked.dtype}" + ", narrow" * bool(sizes),
-        f"{seconds * 1e3:.0f} ms, excess {error:.4f}",
-        f"{min(others) * 1e3:.0f} ms, excess {theirs:.4f}",
-        report.setting(run) + ", one BLAS thread" * bool(limit),
-        f"{min(others) / seconds:.2f}",
-    )
-
-
-def kos(folder):
-    A = zoo.MATRICES["KOS"]()
-    if A is None:
-        return {"text": "Skipped: point DASK_SCHATTEN_DATA at the public data."}
-    compare = partial(_against_scikit_learn, A, Judge(A))
-    lines = [compare(1, "f8"), compare(1, "f4"), compare(4, "f8"), compare(1, "f8", NARROW)]
-    return {
-        "text": report.table(
-            ["Rows", "dask-schatten", "scikit-learn", "Its setting", "Time over ours"], lines
-        )
-    }
 
 
 def scaling(folder):

@@ -1,16 +1,14 @@
 """The cases of benchmarks/speed.py that set measured memory beside the plan's."""
 
-import multiprocessing
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import report
 import workloads
 from costs import EPS, K
-from harness import cluster, timed, watched
+from harness import cluster, in_new_driver, timed, watched
 from judges import DenseJudge, SparseJudge
 from report import megabytes
 
@@ -33,12 +31,6 @@ def _planned_run(client, path, k=K, **options):
     return (seconds, seen, cells), result
 
 
-def _in_new_driver(function, *arguments):
-    """A process keeps memory that its last job freed, and that would hide the next job's peak."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def _rounds(folder, paths):
     with cluster("600MB") as client, tempfile.TemporaryDirectory(dir=folder) as scratch:
         options = {"out": f"{scratch}/out.zarr", "overwrite": True}
@@ -52,7 +44,7 @@ def rows(folder):
     for path in paths.values():  # into the page cache, as for every other case
         for file in Path(path).glob("c/*/*"):
             file.read_bytes()
-    rounds = _in_new_driver(_rounds, folder, list(paths.values()))
+    rounds = in_new_driver(_rounds, folder, list(paths.values()))
     middle = [sorted(runs, key=lambda run: run[0])[1] for runs in zip(*rounds, strict=True)]
     text = report.table(["Rows", *_COLUMNS], [(n, *run[2]) for n, run in zip(paths, middle, strict=True)])
     # The kernel reclaims library pages as the rounds go by, so only peaks of one round compare.
@@ -88,6 +80,6 @@ def shapes(folder):
     ]
     lines = []
     for name, path, options in cases:
-        lines.append((name, *_in_new_driver(_judged_run, path, options)))
+        lines.append((name, *in_new_driver(_judged_run, path, options)))
         print(lines[-1], flush=True)
     return {"text": report.table(["Job", *_COLUMNS, "Estimate", "True excess"], lines)}

@@ -4,9 +4,11 @@ import contextlib
 import functools
 import gc
 import logging
+import multiprocessing
 import os
 import re
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +106,12 @@ def calm_rounds(run, count):
     shares, values = zip(*sorted(rounds, key=lambda pair: pair[0])[:count], strict=True)
     print(f"  {count} of {len(rounds)} rounds count; the host withheld {shares[-1]:.1%} at most", flush=True)
     return values
+
+
+def in_new_driver(function, *arguments):
+    """A process keeps memory that its last job freed, and that would hide the next job's peak."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 @contextlib.contextmanager

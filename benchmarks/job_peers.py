@@ -144,7 +144,7 @@ EMBEDDINGS = {
 FIELD = {
     "Gram matrix of the rows in NumPy": [[partial(gram_of_rows)]],
     "scikit-learn `randomized_svd`": [
-        ladder(randomized, "n_oversamples", (28, 44, 60, 76, 108), n_iter=1),
+        ladder(randomized, "n_oversamples", (28, 44, 60, 76, 108, 140), n_iter=1),
         ladder(randomized, "n_oversamples", (12, 20, 28, 44), n_iter=2),
     ],
     "`svd_compressed`": [ladder(svd_compressed, "n_oversamples", (12, 20, 28, 44), n_power_iter=2)],

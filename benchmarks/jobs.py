@@ -2,7 +2,8 @@
 
     DASK_SCHATTEN_DATA=path/to/data python benchmarks/jobs.py FOLDER [JOB ...] [--write]
 
-FOLDER keeps the generated inputs (7 GB) and the peers' chosen settings. Run nothing else meanwhile.
+FOLDER keeps the generated inputs (6 GB) and the peers' chosen settings. Run nothing else meanwhile.
+`wide` and `tenfold` are not races, and run only when named. They need up to 24 GB more while they run.
 """
 
 import argparse
@@ -16,16 +17,18 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import floors
 import harness
 import job_data
 import job_peers
+import limits
 import numpy as np
 import report
 
 import dask_schatten as ds
 
 TOLERANCE = 1e-3
-CONTENDING = 1.3  # a setting is timed again if its first time is within this factor of the fastest peer's
+CONTENDING = 1.5  # a setting is timed again if its first time is within this factor of the fastest peer's
 PAGE = "performance.md"
 
 
@@ -119,6 +122,7 @@ JOBS = {
         judge=excess,
     ),
 }
+LIMITS = {"wide": limits.wide, "tenfold": limits.tenfold}
 
 
 @dataclass(eq=False)
@@ -180,11 +184,11 @@ class Race:
                 entrants.append(self.entrant(tool, rungs[chosen[key]]))
         return entrants
 
-    def run(self, peers):
+    def run(self, peers, rounds):
         """Each tool at its best setting, the best tool first."""
-        for entrant in self.us, *{peer.tool: peer for peer in peers if self.job.warm_peers}.values():
+        for entrant in self.us, *{peer.tool: peer for peer in peers[::-1] if self.job.warm_peers}.values():
             entrant.run()
-        for round_ in range(self.job.rounds):
+        for round_ in range(rounds):
             if round_ == 0 or self.client is None:
                 close = peers
             elif round_ == 1:
@@ -259,6 +263,14 @@ def rows(job, us, peers, floor):
     return main, [job.title, "<br>".join(f"{_once(p)}: {_named(p)}, error {_error(p)}" for p in others)]
 
 
+def publish(job, us, peers, floor, write):
+    main, others = rows(job, us, peers, floor)
+    header = ["Job", "dask-schatten", "Best peer", "Its time over ours", "Target", "Floor"]
+    report.publish_rows(PAGE, "jobs", [*header, "Worst variance error: ours / its"], [main], write)
+    if others[1]:
+        report.publish_rows(PAGE, "other-peers", ["Job", "The other peers"], [others], write)
+
+
 def compete(name, given):
     job = JOBS[name]
     A, exact = job.data(given.folder, given.variant)
@@ -266,30 +278,48 @@ def compete(name, given):
         race = Race(job, A, exact, client)
         if given.ours:
             return race.alone(given.rounds or (1 if client else job.rounds))
-        job.rounds = given.rounds or job.rounds
         with harness.stolen(name):
-            peers = race.peers(
-                given.folder / f"{'-'.join(filter(None, (name, given.variant)))}-settings.json"
-            )
-            peers = race.run(peers)
-    return rows(job, race.us, peers, None)
+            stem = f"{name}-{given.variant}" if given.variant else name
+            peers = race.run(race.peers(given.folder / f"{stem}-settings.json"), given.rounds or job.rounds)
+    floor = None if given.variant else getattr(floors, name)(A, job.k)
+    publish(job, race.us, peers, floor, given.write)
 
 
-def main():
+def arguments():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS)}")
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"any of {', '.join(JOBS | LIMITS)}")
     parser.add_argument("--write", action="store_true", help=f"rewrite these jobs' figures in docs/{PAGE}")
     parser.add_argument("--variant", choices=job_data.VARIANTS, help="a second spectrum, or sorted rows")
     parser.add_argument("--ours", action="store_true", help="time only dask-schatten")
-    parser.add_argument("--rounds", type=int)
+    parser.add_argument("--rounds", type=int, help="how many times to time each job")
+    parser.add_argument("--width", type=int, default=5_000_000, help="wide: the number of columns")
+    parser.add_argument("--estimator", action="store_true", help="wide: run SchattenPCA, not low_rank")
+    parser.add_argument("--keep", action="store_true", help="wide: keep the store afterwards")
     given = parser.parse_intermixed_args()
+    if unknown := set(given.jobs) - {*JOBS, *LIMITS}:
+        parser.error(f"there is no job {unknown.pop()!r}; give any of {', '.join(JOBS | LIMITS)}")
+    if given.write and (given.variant or given.ours):
+        parser.error("the page reports the standard races; leave out --write, or --variant and --ours")
+    return given
+
+
+def main():
+    given = arguments()
+    given.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", FutureWarning)
-    with harness.blas_threads(2):
-        for name in given.jobs or JOBS:
-            print(compete(name, given) or "", end="")
+    names = given.jobs or list(JOBS)
+    for name in names:
+        if name in LIMITS:
+            LIMITS[name](given)
+        else:
+            with harness.blas_threads(2):
+                compete(name, given)
+    if JOBS.keys() & names and not (given.ours or given.variant):
+        rates = f"{floors.dense_rate() / 1e9:.0f} Gflop/s dense, and {floors.sparse_rate() / 1e9:.0f} sparse"
+        report.publish(PAGE, "machine", f"Measured on {report.machine()}: {rates}.", given.write)
 
 
 if __name__ == "__main__":

@@ -147,7 +147,7 @@ def sparse(folder):
 
 
 RACES = {"dense": dense, "tight": tight, "sparse": sparse}
-OTHERS = costs.guess, costs.kernel, costs.kos, costs.scaling, costs.cold, footprints.shapes, footprints.rows
+OTHERS = costs.guess, costs.kernel, costs.scaling, costs.cold, footprints.shapes, footprints.rows
 CASES = RACES | {case.__name__: case for case in OTHERS}
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import zarr
 
 
-def _once(folder, name, write):
+def once(folder, name, write):
     path = Path(folder) / f"{name}.zarr"
     if not path.exists():
         print(f"writing {name}", flush=True)
@@ -37,7 +37,7 @@ def dense(folder, rows=200_000, columns=2000, chunks=(8000, 2000)):
                 width = min(chunks[1], columns - j)
                 array[:, j : j + width] = mixing @ random.standard_normal((rank, width), np.float32)
 
-    return _once(folder, f"dense-{rows}x{columns}-in-{chunks[0]}x{chunks[1]}", write)
+    return once(folder, f"dense-{rows}x{columns}-in-{chunks[0]}x{chunks[1]}", write)
 
 
 def _documents(rows, columns, spread, by_length):
@@ -73,7 +73,7 @@ def sparse(folder, rows=1_000_000, columns=50_000, uneven=False):
             data.append(block.data)
             indices.append(block.indices.astype(np.int32))
 
-    return _once(folder, f"sparse-{rows}x{columns}{'-uneven' * uneven}", write)
+    return once(folder, f"sparse-{rows}x{columns}{'-uneven' * uneven}", write)
 
 
 def load_sparse(path):
@@ -96,7 +96,7 @@ def repeated(path, times):
         for i in range(count * times):
             shutil.copytree(f"{path}/c/{i % count}", f"{target}/c/{i}")
 
-    return _once(Path(path).parent, f"{Path(path).stem}-times-{times}", write)
+    return once(Path(path).parent, f"{Path(path).stem}-times-{times}", write)
 
 
 AWKWARD = {
