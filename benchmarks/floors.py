@@ -1,6 +1,6 @@
 """The least time that a job of benchmarks/jobs.py could take: seconds for one decode, and for the arithmetic.
 
-Both are measured on two threads, as the best of several runs. Nothing of dask-schatten's is used.
+Both are measured on two threads, as the best of several runs.
 """
 
 import functools
@@ -9,12 +9,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 import zarr
 import zstandard
 from harness import blas_threads
+
+from dask_schatten._kernels.blocks import sparse_block
+from dask_schatten._kernels.products import Products
 
 _PIECE = 2**20
 
@@ -37,22 +39,16 @@ def dense_rate():
     return 4 * 2000**3 / _on_two_cores(lambda half: np.matmul(A, A, out=out[half]), 5)
 
 
-@numba.njit(nogil=True, fastmath=True)
-def _sparse_product(data, indices, indptr, R, out):
-    for i in range(len(out)):
-        for entry in range(indptr[i], indptr[i + 1]):
-            value, row = data[entry], R[indices[entry]]
-            for c in range(len(row)):
-                out[i, c] += value * row[c]
-
-
 @functools.cache
 def sparse_rate():
-    """Flops a second, for float32 CSR times 64 columns that stay in the cache."""
+    """Flops a second, for Aᵀ(A·R) in float32 with an R that stays in the cache. Our kernel is the fastest we know."""
     A = sp.random_array((20_000, 1000), density=0.1, format="csr", dtype=np.float32, rng=0)
-    R, out = np.ones((1000, 64), np.float32), np.zeros((2, 20_000, 64), np.float32)
-    arrays = A.data, A.indices.astype(np.uint32), A.indptr.astype(np.uint32)
-    return 4 * A.nnz * 64 / _on_two_cores(lambda half: _sparse_product(*arrays, R, out[half]), 9)
+    block, out = (
+        sparse_block(0, A.data, A.indices, A.indptr, 1000, A.dtype),
+        np.zeros((2, 20_000, 32), np.float32),
+    )
+    products = [Products(np.ones((1000, 32), np.float32), None, fused=True) for _ in out]
+    return 8 * A.nnz * 32 / _on_two_cores(lambda half: products[half].multiply(block, out[half]), 15)
 
 
 def _read(path, use=lambda piece: None, size=_PIECE):

@@ -144,10 +144,11 @@ EMBEDDINGS = {
 FIELD = {
     "Gram matrix of the rows in NumPy": [[partial(gram_of_rows)]],
     "scikit-learn `randomized_svd`": [
-        ladder(randomized, "n_oversamples", (28, 44, 60, 76, 108, 140), n_iter=1),
-        ladder(randomized, "n_oversamples", (12, 20, 28, 44), n_iter=2),
+        ladder(randomized, "n_oversamples", (76, 92, 108, 140), n_iter=1),
+        ladder(randomized, "n_oversamples", (20, 28, 36, 44, 60), n_iter=2),
+        ladder(randomized, "n_oversamples", (4, 12, 20, 28), n_iter=3),
     ],
-    "`svd_compressed`": [ladder(svd_compressed, "n_oversamples", (12, 20, 28, 44), n_power_iter=2)],
+    "`svd_compressed`": [ladder(svd_compressed, "n_oversamples", (28, 44, 60), n_power_iter=2)],
 }
 GENOTYPES = {"plink2 `--pca approx`": [[partial(plink2)]]}
 SMALL = {

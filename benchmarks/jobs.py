@@ -3,7 +3,7 @@
     DASK_SCHATTEN_DATA=path/to/data python benchmarks/jobs.py FOLDER [JOB ...] [--write]
 
 FOLDER keeps the generated inputs (6 GB) and the peers' chosen settings. Run nothing else meanwhile.
-`wide` and `tenfold` are not races, and run only when named. They need up to 24 GB more while they run.
+`wide` and `tenfold` are not races, and run only when named. They need up to 19 GB more while they run.
 """
 
 import argparse

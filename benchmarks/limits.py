@@ -32,7 +32,10 @@ def _orders(width):
 
 def _write_wide(path, width):
     distinct, order = _distinct_columns(width), np.concatenate(_orders(width))
-    array = zarr.create_array(path, shape=(1200, width), chunks=(24, width), dtype=np.float32)
+    quick = zarr.codecs.ZstdCodec(level=1)  # the same size as the default level, in a fifth of the time
+    array = zarr.create_array(
+        path, shape=(1200, width), chunks=(24, width), dtype=np.float32, compressors=quick
+    )
 
     def write(first):
         array[first : first + 24] = distinct[first : first + 24].take(order, axis=1)
