@@ -42,6 +42,11 @@ class NumPyOperator:
         A = self._pass() if first_rows is None else self.A[:first_rows]
         return A.conj().T @ A
 
+    def rough_gram(self, probes):
+        G, R = self.gram(), probes.astype(self.dtype)
+        wide = G.astype(np.result_type(G, float))
+        return wide, np.linalg.norm(wide @ R - self.A.conj().T @ (self.A @ R))
+
     def triangle(self):
         return np.linalg.qr(self._pass(), mode="r")
 

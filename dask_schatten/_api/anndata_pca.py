@@ -48,7 +48,7 @@ def anndata_pca(
         key_added: the key to use in all three places instead.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one. `seed` may replace it.
         copy: leave `adata` alone, and fill and return a copy of it.
-        options: for `low_rank`. Here the defaults are p=2 and eps=1e-4, which hold the components closer.
+        options: for `low_rank`. Here the defaults are p=2, eps=1e-4 and component_tol=0.001.
     """
     given = adata if isinstance(adata, Matrix) else None
     adata = adata if given is None or given._adata is None else given._adata
@@ -73,7 +73,7 @@ def anndata_pca(
         raise InputError("a backed AnnData cannot be copied; leave out copy=True, or pass adata.to_memory()")
     if "seed" in options and random_state != 0:
         raise InputError("seed and random_state are both given; leave out one of them")
-    options = {"p": 2, "eps": 1e-4, "seed": seed_from(random_state), **options}
+    options = {"p": 2, "eps": 1e-4, "component_tol": 1e-3, "seed": seed_from(random_state), **options}
     if mask_var is ...:
         mask_var = "highly_variable" if "highly_variable" in adata.var.columns else None
     zero_center, client = flag("zero_center", zero_center), find_client(options.get("client"))

@@ -67,6 +67,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     _center: bool
     p: float
     eps: float
+    component_tol: float | None = 1e-3  # for pickles that lack it
     max_passes: int
     random_state: Any
 
@@ -93,9 +94,18 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """`fit(X).transform(X)`, without reading a stored or Dask matrix again."""
         source, Y, rotation = self._fit(X)
+        divisors = self._divisors()
+        weights = (
+            None
+            if rotation is None and (divisors == 1).all()
+            else (np.eye(len(divisors)) if rotation is None else rotation) / divisors
+        )
         if source.shipped:
-            return self._indexed(self._project(source, prepared=True), X)
-        return self._indexed(times(Y, rotation / self._divisors()).astype(source.dtype), X)
+            Y = Y.compute()
+            scores = Y if weights is None else Y @ weights
+        else:
+            scores = Y if weights is None else times(Y, weights)
+        return self._indexed(scores if scores.dtype == source.dtype else scores.astype(source.dtype), X)
 
     def transform(self, X: Any) -> Any:
         """The scores: a NumPy array for data in memory, and a lazy Dask array for a path or a Dask collection."""
@@ -136,15 +146,13 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         return pd.DataFrame(np.asarray(scores), _row_index(X, self._fitted._labels), copy=False)
 
-    def _project(self, X: Any, prepared: bool = False) -> Any:
-        scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(
-            X, prepared=prepared
-        )
+    def _project(self, X: Any) -> Any:
+        scores = replace(self._fitted, Z=self.components_.T / self._divisors()).transform(X)
         _refuse_complex(scores.dtype)
         return scores
 
-    def _fit(self, X: Any) -> tuple[Source, Any, np.ndarray]:
-        """The opened matrix, and Y with the rotation that turns it into the scores."""
+    def _fit(self, X: Any) -> tuple[Source, Any, np.ndarray | None]:
+        """The opened matrix, and Y with any rotation that turns it into the scores."""
         before = dict(vars(self))
         try:
             return self._fit_anew(X)
@@ -153,21 +161,28 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             self.__dict__ = before
             raise
 
-    def _fit_anew(self, X: Any) -> tuple[Source, Any, np.ndarray]:
+    def _fit_anew(self, X: Any) -> tuple[Source, Any, np.ndarray | None]:
         self.__dict__.pop("feature_names_in_", None)
         source = open_source(self._validated(X, reset=True))
         _refuse_complex(source.dtype)
         options = self._rank(*source.narrowed().shape)
-        options.update(p=self.p, eps=self.eps, max_passes=self.max_passes, seed=seed_from(self.random_state))
-        result = low_rank(source, center=self._center, exact_y=True, **options)
+        options |= {name: getattr(self, name) for name in ("p", "eps", "component_tol", "max_passes")}
+        result = low_rank(
+            source, center=self._center, exact_y=True, seed=seed_from(self.random_state), **options
+        )
 
-        R = triangle(result.Y, ones=True)
-        rotation, values = _principal_axes(R[:, 1:], result)
-        self.components_ = np.ascontiguousarray((result.Z @ rotation).T, source.dtype)
+        if self._center and result._orthogonal:
+            rotation, values, Z = None, result.singular_values, result.Z
+            spread = values
+        else:
+            R = triangle(result.Y, ones=True)
+            rotation, values = _principal_axes(R[:, 1:], result)
+            Z, spread = result.Z @ rotation, np.linalg.norm(R[1:, 1:] @ rotation, axis=0) * (values > 0)
+        self.components_ = np.ascontiguousarray(Z.T, source.dtype)
         self.singular_values_ = values.astype(source.dtype)
         self.n_components_, self.n_features_in_ = result.k, source.shape[1]
         self.n_passes_, self.error_estimate_ = result.passes, result.error_estimate
-        self._describe(source, result, np.linalg.norm(R[1:, 1:] @ rotation, axis=0) * (values > 0))
+        self._describe(source, result, spread)
         steps = result._steps and result._steps.without_rows()
         self._fitted = replace(result, Y=None, Z=result.Z[:, :0].copy(), _model=None, _steps=steps)
         self._keep_names(result._labels)
@@ -223,7 +238,7 @@ class SchattenSVD(_Decomposition):
 
     Args:
         n_components: the rank.
-        p, eps, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        p, eps, component_tol, max_passes: as for `low_rank`. The defaults here hold the components closer.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
     Attributes:
@@ -240,12 +255,14 @@ class SchattenSVD(_Decomposition):
         *,
         p: float = 2,
         eps: float = 1e-4,
+        component_tol: float | None = 1e-3,
         max_passes: int = 30,
         random_state: Any = 0,
     ) -> None:
         self.n_components = n_components
         self.p = p
         self.eps = eps
+        self.component_tol = component_tol
         self.max_passes = max_passes
         self.random_state = random_state
 
@@ -265,7 +282,7 @@ class SchattenPCA(_Decomposition):
     Args:
         n_components: how many to keep; a share of the variance, between 0 and 1; or None for all.
         whiten: give each column of the scores unit variance. One with no variance is left as it is.
-        p, eps, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        p, eps, component_tol, max_passes: as for `low_rank`. The defaults here hold the components closer.
         max_rank: the most components that a share of the variance may take.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
@@ -284,6 +301,7 @@ class SchattenPCA(_Decomposition):
         whiten: bool = False,
         p: float = 2,
         eps: float = 1e-4,
+        component_tol: float | None = 1e-3,
         max_passes: int = 30,
         max_rank: int = 100,
         random_state: Any = 0,
@@ -292,6 +310,7 @@ class SchattenPCA(_Decomposition):
         self.whiten = whiten
         self.p = p
         self.eps = eps
+        self.component_tol = component_tol
         self.max_passes = max_passes
         self.max_rank = max_rank
         self.random_state = random_state

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-from .._base.errors import InputError, TooLargeError
+import numpy as np
+
+from .._base.errors import EntryError, InputError, TooLargeError
 from .._base.jsonable import jsonable
 from .._kernels.arrays import wide_dtype
 from .._kernels.standardization import widened
 from .._kernels.threads import single_threaded_blas
-from .._methods import METHODS, precision
+from .._methods import METHODS, precision, transposition
 from .._methods.losses import describe_loss
 from .._methods.problem import Problem, Solution
 from .._passes.operator import BlockOperator
+from .._passes.row_product import OnDriver
 from .._passes.runner import Journal
 from .._passes.session import Session
 from .._results.result import Result
 from .._sources.base import Source
 from .._sources.preparation.replay import Steps
 from .options import Options
+from .route import Route, routes
 
 # Threads do not speed up a smaller solve, and after it they spin on the cores that workers need.
 _SMALL_SOLVE_BYTES = 2**26
@@ -34,36 +38,83 @@ class Job:
         """`source` is the matrix as the user sees it; the method works on its kept columns alone."""
         self.source, self.options, self.session = source, options, session
         session.passes = source.passes_spent
-        problem, self.method = options.pose(source)
-        try:
-            self._lay_out(problem)
-        except TooLargeError:  # it may still fit without its guess at finishing in one pass
-            self._lay_out(replace(problem, may_guess=False))
+        self._take_first(routes(source.narrowed(), options))
 
-    def _lay_out(self, problem: Problem) -> None:
-        sizes = METHODS[self.method].sizes(problem)
-        needs = METHODS[self.method].needs(problem, sizes)
-        self.layout = self.session.lay_out(self.source.narrowed(), needs, self.options.out is not None)
-        self.problem, self.sizes, self.needs = problem, sizes, needs
+    def _take_first(self, candidates: Sequence[Route]) -> None:
+        """The first that fits. If none does, the refusal is that of the last method, in its best form."""
+        refusals: dict[str, TooLargeError] = {}
+        for route in candidates:
+            # It may still fit without its guess at finishing in one pass.
+            for may_guess in dict.fromkeys([route.problem.may_guess, False]):
+                try:
+                    return self._lay_out(route, replace(route.problem, may_guess=may_guess))
+                except TooLargeError as error:
+                    refusal = error
+            refusals.setdefault(route.method, refusal)
+        raise refusals[candidates[-1].method]
+
+    def _lay_out(self, route: Route, problem: Problem) -> None:
+        sizes = METHODS[route.method].sizes(problem)
+        needs = METHODS[route.method].needs(problem, sizes)
+        needs = transposition.needs(needs, problem) if route.transposed else needs
+        self.layout = self.session.lay_out(route.source, needs, self.options.out is not None)
+        self.route, self.problem, self.sizes, self.needs = route, problem, sizes, needs
+
+    def follow(self, request: Any) -> None:
+        """Take the route of an earlier job that was asked the same. Another release or cluster may have chosen it."""
+        own, chosen = self.request(), ("method", "transposed", "sizes", "input")
+        if not isinstance(request, dict) or any(
+            request.get(name) != own[name] for name in own.keys() - chosen
+        ):
+            return
+        method, transposed = str(request.get("method")), bool(request.get("transposed"))
+        allowed = transposition.METHODS if self.options.method == "auto" else (self.options.method,)
+        if method in allowed and (method, transposed) != (self.route.method, self.route.transposed):
+            self._take_first(
+                [Route.of(self.source.narrowed(), self.options, method, transposed, "as before")]
+            )
 
     @contextmanager
     def solved(self, journal: Journal | None = None) -> Iterator[tuple[BlockOperator, Solution]]:
-        """The solution, while the workers hold its Y. If single precision is too coarse, double follows."""
+        """The solution, while the workers hold its Y."""
         self.labels = self.source.labels and self.source.labels.settled()
         self.session.learn(self.source)
+        try:
+            with self._solved(journal) as found:
+                yield found
+        except EntryError:
+            if self.route.transposed:  # the place is known in the user's terms only when A is read by rows
+                self.session.survey(self.source.narrowed())
+            raise
+
+    @contextmanager
+    def _solved(self, journal: Journal | None) -> Iterator[tuple[BlockOperator, Solution]]:
+        """If single precision is too coarse, double follows."""
         small = self.needs.thin or max(self.needs.driver, self.needs.driver_later) < _SMALL_SOLVE_BYTES
-        source, problem, earlier = self.source.narrowed(), self.problem, self.session.passes
+        route, problem, earlier = self.route, self.problem, self.session.passes
         standardize = self.options.center, self.options.scale
         with (
-            self.session.open(source, self.layout, problem.dtype, *standardize, journal=journal) as A,
+            self.session.open(
+                route.source,
+                self.layout,
+                problem.dtype,
+                *standardize,
+                journal=journal,
+                transposed=route.transposed,
+            ) as A,
             single_threaded_blas() if small else nullcontext(),
         ):
-            solution = precision.solve(METHODS[self.method].solve, A, problem, self.sizes, source.dtype)
+            solution = precision.solve(
+                METHODS[route.method].solve, A, problem, self.sizes, route.source.dtype
+            )
             if not (precision.needs_double(problem, solution) and self._widen(A.passes)):
+                if route.transposed:
+                    solution = transposition.swapped(solution, solution.Y.fetch(A.runner))
+                    solution = replace(solution, Y=OnDriver(solution.Y))
                 yield A, replace(solution, history=[(earlier + i, float(x)) for i, x in solution.history])
                 return
         del A, solution
-        with self.solved(journal) as found:
+        with self._solved(journal) as found:
             yield found
 
     def _widen(self, passes_used: int) -> bool:
@@ -71,12 +122,15 @@ class Job:
         left, dtype = self.problem.max_passes - passes_used, wide_dtype(self.problem.dtype)
         with suppress(InputError):
             if left >= 2:
-                self._lay_out(replace(self.problem, dtype=dtype, max_passes=left, may_guess=False))
+                self._lay_out(
+                    self.route, replace(self.problem, dtype=dtype, max_passes=left, may_guess=False)
+                )
         return bool(self.problem.dtype == dtype)
 
     def result(self, A: BlockOperator, solution: Solution, Y: Any) -> tuple[Result, str | None]:
         """With a row of Z for every column of the input; and why it did not converge, if it did not."""
         options, kept, complaint = self.options, self.source.kept, self._complaint(A, solution)
+        standard = A.row_standard if self.route.transposed else A.standard
         result = Result(
             Y=Y,
             Z=solution.Z if kept is None else widened(solution.Z, kept),
@@ -84,25 +138,27 @@ class Job:
             passes=A.runner.passes,
             error_estimate=solution.estimate,
             converged=complaint is None,
-            method=self.method,
+            method=self.route.method,
             sizes=self.sizes | solution.sizes,
             p=options.p,
             eps=options.eps,
+            component_tol=options.component_tol,
             loss=options.loss,
             seed=options.seed,
             frobenius_norm=A.norm,
             history=tuple(solution.history),
-            _frame=A.standard if kept is None else A.standard.widened(kept),
+            _frame=standard if kept is None else standard.widened(kept),
             _model=solution.model,
             _kept=kept,
             _labels=self.labels,
             _recipe=self.source.recipe,
+            _orthogonal=self.route.transposed or self.route.method == "exact",
             _steps=Steps.of(self.source),
         )
         return result, complaint
 
     def _complaint(self, A: BlockOperator, solution: Solution) -> str | None:
-        problem, single = self.problem, A.dtype != wide_dtype(A.dtype)
+        problem, method, single = self.problem, self.route.method, A.dtype != wide_dtype(A.dtype)
         if solution.limit is not None:
             cause = {
                 "passes": f"max_passes={self.options.max_passes} was reached; raise max_passes or eps",
@@ -110,8 +166,14 @@ class Job:
                 "range": f"the data has components too small beside its largest values for {A.dtype}; "
                 + "raise max_passes or the memory, so that it can go on in double precision, or " * single
                 + "bring its columns and rows to like sizes, as center=True and scale=True do",
-                "sizes": f'method="{self.method}" does not refine; raise its sizes or eps, or use method="sketch"',
+                "sizes": f'method="{method}" does not refine; raise its sizes or eps, or use method="sketch"',
             }[solution.limit]
+            if solution.estimate <= problem.eps and (tolerance := self.options.component_tol):
+                errors = np.sum(solution.model.component_errors(solution.values), axis=0)
+                return (
+                    f"component {errors.argmax()} may be off by {errors.max():.2g}, "
+                    f"above component_tol={tolerance:g}: {cause.replace(' eps', ' component_tol')}"
+                )
             return f"the estimated excess is {solution.estimate:.2g}, above eps={problem.eps:g}: {cause}"
         kept = float((solution.values**2).sum()) / A.norm**2 if A.norm else 1.0
         capped = len(solution.values) == problem.k < min(A.shape)
@@ -124,13 +186,16 @@ class Job:
     def request(self) -> dict[str, Any]:
         """Everything that decides the factors. A job resumes only if this is unchanged."""
         problem, source = self.problem, self.source
-        plain = "shape", "k", "share", "eps", "seed", "max_passes", "exact_y"
+        plain = "k", "share", "eps", "component_tol", "seed", "max_passes"
         request = {
+            "shape": source.narrowed().shape,
+            "exact_y": self.options.exact_y,
             **{name: getattr(problem, name) for name in plain},
             "dtype": str(problem.dtype),
             "p": problem.objective.p,
             "loss": describe_loss(problem.objective.loss),
-            "method": self.method,
+            "method": self.route.method,
+            "transposed": self.route.transposed or None,  # earlier releases have no such entry
             "sizes": self.sizes,
             "center": self.options.center,
             "scale": self.options.scale,

@@ -26,6 +26,7 @@ def low_rank(
     *,
     p: float = 1,
     eps: float = 0.01,
+    component_tol: float | None = None,
     loss: Loss | None = None,
     method: str = "auto",
     center: bool = False,
@@ -55,11 +56,12 @@ def low_rank(
         k: the rank. Leave it out to give `variance` or `relative_error` instead.
         p: the Schatten norm: 1 is nuclear, 2 Frobenius, infinity spectral.
         eps: how far above the optimum the error may be.
+        component_tol: the relative error allowed in each squared singular value, to be met beside eps.
         loss: judge by Σ loss(σᵢ) instead of a norm: `Huber`, `Tukey`, `L1L2` or an increasing function.
         method: "auto", "sketch", "exact", "li-woodruff" or "countsketch".
         center, scale: subtract each column's mean, divide by its standard deviation. Sparse stays sparse.
         seed: the same seed gives the same factors, to rounding, for any chunking or cluster, unless one
-            has too little memory to try finishing a large dense matrix in one pass.
+            has too little memory for the quickest way to them.
         max_passes: give up after this many passes over A, with `converged=False` and a warning.
         out: a path or URL at which the workers store the result.
         overwrite: replace an earlier result at `out`. Nothing else is ever replaced.
@@ -78,6 +80,7 @@ def low_rank(
         k=k,
         p=p,
         eps=eps,
+        component_tol=component_tol,
         loss=loss,
         method=method,
         center=center,
@@ -122,24 +125,26 @@ def _stored(job: Job) -> tuple[Result, str | None]:
     from .._results.opening import open_result
     from .._results.store import format
     from .._results.work.sameness import Identity
-    from .._results.work.workspace import Workspace, output_location
+    from .._results.work.workspace import Workspace, earlier_request, output_location
     from .._sources.saved.labels import write_labels
 
     options, session, source, complaint = job.options, job.session, job.source, None
 
     def read_checksum() -> np.ndarray:
-        with session.open(source.narrowed(), job.layout, source.dtype) as A:
+        with session.open(job.route.source, job.layout, source.dtype) as A:
             return A.runner.read_checksum()
 
-    identity = Identity(job.request(), source, options.loss, options.client, read_checksum)
     out = output_location(options.out, options.storage_options)
+    if options.resume:
+        job.follow(earlier_request(out))
+    identity = Identity(job.request(), source, options.loss, options.client, read_checksum)
     workspace = Workspace(out, identity, options.overwrite, options.resume)
     with workspace.claimed():
         session.progress.listen(workspace.note)
         if not workspace.already_done:
             staged = workspace.staged
             with job.solved(workspace.journal) as (A, solution):
-                writer = format.begin(staged, (A.shape[0], solution.Y.width), solution.Y.dtype)
+                writer = format.begin(staged, (source.shape[0], solution.Y.width), solution.Y.dtype)
                 solution.Y.write(A.runner, writer.chunk_rows, writer)
                 result, complaint = job.result(A, solution, format.lazy_Y(staged))
                 if job.labels is not None:

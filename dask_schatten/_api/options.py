@@ -11,13 +11,24 @@ import numpy as np
 
 from .._base.arguments import flag, fraction, norm_order, tolerance, whole_number
 from .._base.errors import InputError
-from .._methods import METHODS, choose
+from .._methods import METHODS
 from .._methods.losses import Loss, Objective
 from .._methods.problem import Problem
 from .._sources.base import Source
 
 METHOD_NAMES = ("auto", *METHODS)
 _DEFAULT_MAX_RANK = 100
+
+
+def _density(source: Source) -> float:
+    """That of the inputs. The columns and rows that steps choose are taken to be like the others."""
+    if not (parts := source.parts()):
+        return source.entries / math.prod(source.shape)
+    return float(
+        np.average(
+            [_density(part) for part in parts], weights=[float(math.prod(part.shape)) for part in parts]
+        )
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +38,7 @@ class Options:
     k: int | None = None
     p: float = 1
     eps: float = 0.01
+    component_tol: float | None = None
     loss: Loss | None = None
     method: str = "auto"
     center: bool = False
@@ -57,6 +69,9 @@ class Options:
         checked = {
             "p": norm_order(self.p),
             "eps": tolerance(self.eps),
+            "component_tol": None
+            if self.component_tol is None
+            else fraction("component_tol", self.component_tol),
             "seed": whole_number("seed", self.seed, 0),
             "max_passes": whole_number("max_passes", self.max_passes, 2),
             "sizes": {name: whole_number(f"sizes[{name!r}]", value, 1) for name, value in sizes.items()},
@@ -65,11 +80,9 @@ class Options:
         vars(self).update(checked)
         Objective(self.p, self.loss).check()
 
-    def pose(self, source: Source) -> tuple[Problem, str]:
-        """The problem for the columns that are used, and the name of its method."""
-        source = source.narrowed()
+    def pose(self, source: Source) -> Problem:
         k, share = self._rank(source)
-        problem = Problem(
+        return Problem(
             shape=source.shape,
             dtype=source.dtype,
             sparse=source.sparse,
@@ -83,8 +96,9 @@ class Options:
             max_passes=self.max_passes,
             exact_y=self.exact_y,
             overrides=self.sizes or {},
+            component_tol=self.component_tol,
+            density=_density(source) if source.sparse else 1.0,
         )
-        return problem, choose(problem) if self.method == "auto" else self.method
 
     def _rank(self, source: Source) -> tuple[int, float | None]:
         (m, n), most = source.shape, min(source.shape)

@@ -30,6 +30,8 @@ class Plan:
     """What `low_rank` would do. Memory figures are peaks in bytes, and include what the process holds now.
 
     Attributes:
+        method, transposed, why: what will run, whether the columns are spread over the workers in place of
+            the rows, and the reasons.
         passes: the expected number; the spectrum, which is not known yet, decides the real one.
         bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once,
             or twice if a guess at finishing in one pass fails.
@@ -62,6 +64,8 @@ class Plan:
     steps: tuple[str, ...] = ()
     learning_passes: int = 0
     made_dense: bool = False
+    why: str = "as was asked"
+    transposed: bool = False
 
     def _summary(self) -> dict[str, Any]:
         return asdict(self)
@@ -74,6 +78,7 @@ class Plan:
             *((f"step {i}", text) for i, text in enumerate(self.steps, 1)),
             *[("blocks", "a step makes the sparse input dense, a few megabytes at a time")] * self.made_dense,
             ("method", f"{self.method}, k={self.k}"),
+            ("why", self.why),
             ("sizes", describe_sizes(self.sizes)),
             ("expected passes", f"{self.passes}, of {self.tasks_per_pass:,} task(s) each{learning}"),
             ("read", f"{size(self.bytes_read)} ({self.cached:.0%} of the input stays in memory)"),
@@ -109,13 +114,13 @@ def plan(
     asked, cluster = Options(k=k, **options), (workers, threads_per_worker, memory_limit)
     session = Session(asked.client, False, () if cluster == (None, None, None) else _imagined(*cluster))
     job = Job(open_source(A, asked.storage_options), asked, session)
-    source, needs, layout, pool = job.source.narrowed(), job.needs, job.layout, session.workers()
+    source, needs, layout, pool = job.route.source, job.needs, job.layout, session.workers()
     reads = 1 + (needs.passes - 1) * max(0, 1 - layout.cached - layout.staged)
     senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
     moved = senders * needs.moved + len(pool) * needs.operand * (needs.passes - 1) + source.shipped_bytes
     learning = [
         (before, session.lay_out(before, product_needs(before.shape[1], before.dtype, lesson.width)))
-        for _, lesson, before in lessons(source)
+        for _, lesson, before in lessons(job.source)
     ]
     made_dense = not source.sparse and preparation_of(job.source).raw.sparse
     return Plan(
@@ -124,7 +129,9 @@ def plan(
         dtype=str(source.dtype),
         sparse=source.sparse,
         k=job.problem.k,
-        method=job.method,
+        method=job.route.method,
+        why=job.route.why,
+        transposed=job.route.transposed,
         sizes=job.sizes,
         passes=needs.passes + source.passes_spent + len(learning),
         tasks_per_pass=layout.tasks,

@@ -143,6 +143,9 @@ problem = _group(
     p,
     eps,
     click.option(
+        "--component-tol", type=float, help="The relative error allowed in each squared singular value."
+    ),
+    click.option(
         "--loss", metavar="NAME", callback=_loss, help="Instead of -p: huber:TAU, tukey:TAU[:P] or l1l2."
     ),
     _inherited("--method", type=_Methods()),

@@ -196,6 +196,37 @@ def add_moments(data: np.ndarray, indices: np.ndarray, moments: np.ndarray) -> N
 
 
 @kernel
+def add_dense_moments(A: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> None:
+    for i in range(len(A)):
+        for j in range(A.shape[1]):
+            value = np.float64(A[i, j])
+            sums[j] += value
+            squares[j] += value * value
+
+
+@kernel
+def row_moments(data: np.ndarray, indptr: np.ndarray, origins: np.ndarray, sums: np.ndarray) -> None:
+    """For each row, the sum of its entries less its origin, and that of their squared magnitudes."""
+    for i, origin in enumerate(origins):
+        row, total, squares = data[indptr[i] : indptr[i + 1]], origins.dtype.type(0), 0.0
+        for t in range(len(row)):
+            value = row[t] - origin
+            total += value
+            squares += (value * np.conj(value)).real
+        sums[i, 0], sums[i, 1] = total, squares
+
+
+@kernel
+def shift_and_scale_rows(
+    data: np.ndarray, indptr: np.ndarray, shifts: np.ndarray, factors: np.ndarray, out: np.ndarray
+) -> None:
+    for i, shift in enumerate(shifts):
+        row, target, factor = data[indptr[i] : indptr[i + 1]], out[indptr[i] : indptr[i + 1]], factors[i]
+        for t in range(len(row)):
+            target[t] = (row[t] - shift) * factor
+
+
+@kernel
 def add_cross_moments(
     data: np.ndarray,
     indices: np.ndarray,

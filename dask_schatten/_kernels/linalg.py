@@ -1,6 +1,6 @@
 """Factorisations of tall thin matrices on the driver.
 
-Only NumPy's LAPACK is used: SciPy carries a second thread pool, and alternating the two is slow.
+NumPy's LAPACK is used where it can be: SciPy carries a second thread pool, and alternating the two is slow.
 """
 
 from __future__ import annotations
@@ -80,7 +80,27 @@ def leading_triplets(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray,
     return np.ascontiguousarray(U[:, :count]), values, adjoint(Vh[:count])
 
 
+def leading_eigenpairs(G: np.ndarray, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, float]:
+    """The `count` largest eigenvalues of G and their vectors, found in `dtype` and then polished.
+
+    They are exact for a matrix whose distance from G, in the Frobenius norm, is the third result.
+    """
+    from scipy.linalg import eigh  # NumPy can only find all of them
+
+    n = len(G)
+    found = eigh(G.astype(dtype).T, subset_by_index=(n - count, n - 1), overwrite_a=True, check_finite=False)
+    V = thin_qr(found[1].conj().astype(G.dtype))[0]
+    H = times(G, V)
+    values, rotation = (part[..., ::-1] for part in np.linalg.eigh(adjoint(V) @ H))
+    V = V @ rotation
+    return values, V, 2**0.5 * float(np.linalg.norm(H @ rotation - V * values))
+
+
 def fix_signs(Z: np.ndarray) -> np.ndarray:
     """The unit factors that make the largest entry of each column of Z real and positive."""
-    largest = Z[np.abs(Z).argmax(axis=0), np.arange(Z.shape[1])]
+
+    def of(rows: np.ndarray) -> np.ndarray:
+        return rows[np.abs(rows).argmax(axis=0), np.arange(Z.shape[1])]  # type: ignore[no-any-return]
+
+    largest = of(np.array([of(Z[i : i + 4096]) for i in range(0, len(Z), 4096)]))  # Z may fill the memory
     return largest.conj() / np.abs(largest)

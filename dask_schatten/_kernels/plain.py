@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Buffer, adjoint, wide_dtype
+from .arrays import Buffer, wide_dtype
 
 TILE_BYTES = 2**22
 
@@ -68,14 +68,16 @@ class DenseBlock:
         """The multiply-adds of a product with this many columns."""
         return self.values.size * width
 
-    def add_moments(self, moments: np.ndarray) -> None:
+    def add_moments(self, moments: np.ndarray, compiled: bool = False) -> None:
+        if compiled:
+            from .compiled import add_dense_moments
+
+            add_dense_moments(self.values, *(own := np.zeros(moments.T.shape)))
+            moments += own.T
+            return
         for tile in self.tiles():
             moments[:, 0] += np.ones(len(tile)) @ tile
             moments[:, 1] += np.einsum("ij,ij->j", tile.conj(), tile).real
-
-    def add_gram(self, gram: np.ndarray) -> None:
-        for tile in self.tiles(at_least=1024):
-            gram += adjoint(tile) @ tile
 
 
 @dataclass(frozen=True)

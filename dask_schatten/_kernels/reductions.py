@@ -16,6 +16,7 @@ from .embeddings import Embedding
 from .linalg import triangle
 from .offset import LowRankSum, OffsetBlock
 from .products import Products
+from .row_standardization import RowStandardization
 from .thin import add_to
 
 # Plain arrays by name, so that a finished pass can be stored and read back without pickle.
@@ -23,6 +24,8 @@ Partial = dict[str, np.ndarray]
 
 # What a survey finds if there are offset blocks: the squares of their terms in each column, without and with the shift.
 TERMS = "survey_terms"
+# And if it standardizes the rows: their means and spreads, in runs with these starts and lengths.
+ROW_MOMENTS = "survey_row_means", "survey_row_spreads", "survey_row_runs"
 
 
 class Reduction(ABC):
@@ -79,6 +82,7 @@ class Shifted(Reduction):
     survey: bool = True
     moments: bool = False
     tallies: tuple[Tally, ...] = ()
+    by_row: RowStandardization | None = None
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, np.ndarray | None]:
         found = {tally.name: tally.zeros(rows.columns, rows.dtype) for tally in self.tallies}
@@ -87,24 +91,36 @@ class Shifted(Reduction):
         if self.moments:
             found["survey_moments"] = np.zeros((rows.columns, 2), wide_dtype(self.dtype))
 
+        measured: list[tuple[np.ndarray, ...]] = []
+
         def prepared() -> Iterator[Block]:
             buffer = Buffer()
             for block in blocks:
                 for tally in self.tallies:
                     tally.add(block, found[tally.name])
                 read = block.astype(self.dtype)
+                if self.by_row is not None:
+                    assert not isinstance(read, OffsetBlock) and self.shift is None
+                    if self.survey and not np.isfinite(checked_squared_norm(read)):
+                        found["survey_norm"] += np.inf  # scaling could hide it
+                    read, moments = self.by_row.apply(read, buffer)
+                    if self.survey:
+                        measured.append(
+                            (moments.mean, moments.spread, np.array([[read.start, read.shape[0]]]))
+                        )
                 block = read if self.shift is None else read.shifted(self.shift, buffer)
                 if self.survey or self.moments:
-                    self._measure(read, block, found)
+                    self._measure(read, block, found, own.compiled)
                 del read
                 yield block
 
         own = replace(rows, dtype=self.dtype, compiled=rows.compiled and self.dtype.kind != "c")
         with np.errstate(all="ignore"):  # the driver judges overflow, from the norm
             partial, panel = self.inner.fold(prepared(), own)
-        return partial | found, panel
+        joined = map(np.concatenate, zip(*measured, strict=True))
+        return partial | found | dict(zip(ROW_MOMENTS, joined, strict=False)), panel
 
-    def _measure(self, read: Block, block: Block, found: Partial) -> None:
+    def _measure(self, read: Block, block: Block, found: Partial, compiled: bool) -> None:
         """`block` is what was `read`, less the shift."""
         if isinstance(read, OffsetBlock) and isinstance(block, OffsetBlock):
             norm, moments, terms = checked_measure(block)
@@ -116,7 +132,9 @@ class Shifted(Reduction):
             return
         if self.survey:
             found["survey_norm"] += checked_squared_norm(block)
-        if self.moments:
+        if self.moments and isinstance(block, DenseBlock):
+            block.add_moments(found["survey_moments"], compiled)
+        elif self.moments:
             block.add_moments(found["survey_moments"])
 
     def merge(self, parts: Sequence[Partial]) -> Partial:
@@ -131,6 +149,8 @@ class Shifted(Reduction):
             summed(parts, *names, *(t.name for t in self.tallies)),
             [p for p in parts if TERMS in p],
         )
+        if self.survey and self.by_row:
+            sums |= {name: np.concatenate([part[name] for part in parts]) for name in ROW_MOMENTS}
         return sums | summed(offset, TERMS) if offset else sums
 
     def operand(self) -> np.ndarray:
@@ -221,9 +241,11 @@ class Multiply(Reduction):
         return self.beside.operand() if self.beside else self.R
 
 
+@dataclass(frozen=True)
 class Gram(Reduction):
-    """AᴴA in double precision."""
+    """AᴴA, summed in double precision. If `rough`, each dense block's share is found in the block's own."""
 
+    rough: bool = False
     name = "gram"
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
@@ -231,7 +253,8 @@ class Gram(Reduction):
         gram, half, low_rank = zeros(), None, LowRankSum()
         for block in blocks:
             if isinstance(block, DenseBlock):
-                block.add_gram(gram)
+                for tile in (block.values,) if self.rough else block.tiles(at_least=1024):
+                    gram += adjoint(tile) @ tile
                 continue
             half = zeros() if half is None else half
             if isinstance(block, OffsetBlock):

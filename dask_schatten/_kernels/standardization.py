@@ -65,18 +65,23 @@ def widened(values: np.ndarray, kept: np.ndarray, fill: int = 0) -> np.ndarray:
     return wide
 
 
+@dataclass(frozen=True)
 class Moments:
     """Each column's mean, and its standard deviation, which is exactly 0 if it is constant."""
 
-    def __init__(self, sums: np.ndarray, rows: int, shift: np.ndarray | None) -> None:
+    rows: int
+    mean: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of(cls, sums: np.ndarray, rows: int, shift: np.ndarray | None) -> Moments:
         """`sums` holds those of the entries less `shift`, and of their squares."""
         offset, squares = sums[:, 0] / rows, sums[:, 1].real
-        self.rows, self.mean = rows, offset if shift is None else offset + shift
+        mean = offset if shift is None else offset + shift
         scatter, eps = squares - rows * np.abs(offset) ** 2, np.finfo(np.float64).eps
         spread = np.sqrt(scatter.clip(min=0) / rows)
-        self.spread = np.where(
-            (scatter <= 64 * eps * squares) | (spread <= eps * np.abs(self.mean)), 0.0, spread
-        )
+        constant = (scatter <= 64 * eps * squares) | (spread <= eps * np.abs(mean))
+        return cls(rows, mean, np.where(constant, 0.0, spread))
 
     def standardization(self, center: bool, scale: bool, shift: np.ndarray | None = None) -> Standardization:
         scales = np.where(self.spread > 0, self.spread, 1.0) if scale else None
@@ -88,7 +93,8 @@ class Moments:
         offset = np.flatnonzero(size > _OFFSET_RATIO * self.spread)
         if not len(offset):
             return None
-        offset = offset[np.argsort(self.spread[offset] / size[offset], kind="stable")[:most]]
+        if len(offset) > most:
+            offset = offset[np.argsort(self.spread[offset] / size[offset], kind="stable")[:most]]
         shift = np.zeros(len(size), dtype)
         shift[offset] = self.mean[offset]
         return shift
@@ -103,7 +109,7 @@ def standardize(rows: np.ndarray, center: bool, scale: bool) -> Standardization:
     """Centre and scale dense rows in place, by their own means and spreads."""
     origin, sums = rows[0].copy(), np.zeros((rows.shape[1], 2), wide_dtype(rows.dtype))
     DenseBlock(0, rows).shifted(origin, Buffer()).add_moments(sums)
-    moments = Moments(sums, len(rows), origin)
+    moments = Moments.of(sums, len(rows), origin)
     standard = moments.standardization(center, scale)
     if center:
         rows -= moments.mean.astype(rows.dtype)

@@ -76,7 +76,7 @@ def _unit(M: Operator, rights: Sequence[np.ndarray]) -> tuple[float, float]:
     return reach * (M.raw_norm or 1.0), M.rounding if M.raw_norm else 0.0
 
 
-def by_gram(M: Operator, rights: Sequence[np.ndarray], vectors: bool = False) -> list[Measured]:
+def by_gram(M: Operator, rights: Sequence[np.ndarray]) -> list[Measured]:
     """For M = [A S], the spectrum of A − S·Vᴴ for each V in `rights`, from the Gram matrix. S may be empty."""
     G, n, found = M.gram(), len(rights[0]), []
     unit, allowance = _unit(M, rights)
@@ -86,11 +86,11 @@ def by_gram(M: Operator, rights: Sequence[np.ndarray], vectors: bool = False) ->
         if V.any():
             cross = (G[:n, n:] - V @ G[n:, n:] / 2) @ adjoint(V)
             own = own - cross - adjoint(cross)
-        squares, right = np.linalg.eigh(own) if vectors else (np.linalg.eigvalsh(own), V[:, :0])
+        squares = np.linalg.eigvalsh(own)
         total = float(squares.sum()) - 2 * allowance, float(squares.sum()) + 2 * allowance
         squares = squares[::-1].clip(min=0)
         spectrum = Spectrum((squares - allowance).clip(min=0), squares + allowance, n, total)
-        found.append(Measured(np.sqrt(squares), spectrum, unit, right[:, ::-1]))
+        found.append(Measured(np.sqrt(squares), spectrum, unit, V[:, :0]))
     return found
 
 

@@ -19,7 +19,7 @@ from .._kernels.linalg import leading_left_vectors, thin_qr
 from .._kernels.thin import gram, inner, subtract_product, times
 from .bounds.estimate import SHRINKAGE, ErrorModel, measured_model
 from .operator import EarlyProduct, Operator
-from .problem import Problem, Sizes, Solution, factors, start_space
+from .problem import Problem, Sizes, Solution, factors, padded, start_space
 
 _LEAST_ENTRIES = 2**27  # a smaller matrix is read again in about the time that a sample takes
 _RUN_ENTRIES = 2**28  # of A, for each run of the sample; reaching a run can take decoding a whole chunk
@@ -93,9 +93,10 @@ def _promising(problem: Problem, values: np.ndarray, rows: int, s: int, unit: fl
     outside = np.hstack([np.diag(np.sin(tilts)), np.diag(np.cos(tilts))])
     count = min(problem.shape) - len(values)
     model = ErrorModel(values, outside, SHRINKAGE * seen, seen, mass, count, precision, 1.0, unit)
-    forecast = sum(model.excess(problem.rank(values, 1.0), problem.objective))
+    k = problem.rank(values, 1.0)
+    forecast = sum(model.excess(k, problem.objective))
     _log.info("a sample of %d rows forecasts an excess of %.2g after one pass", rows, forecast)
-    return forecast <= problem.eps
+    return problem.is_met(model, values[:k] * unit, forecast)
 
 
 def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduct) -> Solution | None:
@@ -119,7 +120,7 @@ def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduc
     k = problem.rank(ritz.values, stats.norm)
     estimate = sum(model.excess(k, problem.objective))
     _log.info("the estimated excess after one pass is %.2g", estimate)
-    if not estimate <= problem.eps:
+    if not problem.is_met(model, padded(ritz.values, k) * space.unit, estimate):
         return None
     return Solution(*factors(A, problem, space, ritz, k, [early.C]), model, [(A.passes, estimate)])
 

@@ -53,6 +53,9 @@ class Operator(Protocol):
     def gram(self, first_rows: int | None = None) -> np.ndarray:
         """AᴴA. That of at most `first_rows` rows, as they are stored, takes no pass."""
 
+    def rough_gram(self, probes: np.ndarray) -> tuple[np.ndarray, float]:
+        """AᴴA in the working precision, as a first pass; and ‖E·probes‖_F or more, where E is its error."""
+
     def triangle(self) -> np.ndarray:
         """At most n + 1 rows with the singular values and right singular vectors of A, by TSQR."""
 
@@ -92,6 +95,7 @@ class MemoryNeeds:
     driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
     sample: int = 0  # rows fetched before the first pass, when the workers hold nothing else of the job
     products: bool = False  # whether the passes are thin products, which the compiled loops can do
+    compiled: bool = False  # whether even dense blocks need the compiled loops
     thin: bool = False  # whether all the driver's large products are thin ones, which need no threads of BLAS
 
 

@@ -30,7 +30,10 @@ def solve(method: Solver, A: Operator, problem: Problem, sizes: Sizes, dtype: np
     """The method's solution, verified; and in `dtype`, that of the input, if eps allows."""
     if problem.dtype == dtype:
         return _verified(A, problem, method(A, problem, sizes))
-    tighter = replace(problem, eps=problem.eps / 2)  # the other half is for rounding the factors
+    # The other half is for rounding the factors.
+    tighter = replace(
+        problem, eps=problem.eps / 2, component_tol=problem.component_tol and problem.component_tol / 2
+    )
     return _rounded(_verified(A, problem, method(A, tighter, sizes)), problem, dtype)
 
 
@@ -57,11 +60,14 @@ def needs_double(problem: Problem, solution: Solution) -> bool:
 
 def _rounded(solution: Solution, problem: Problem, dtype: np.dtype) -> Solution:
     """A solution in double precision, with its factors in `dtype` unless that alone would break eps."""
-    eps = problem.eps
+    eps, values = problem.eps, solution.values
     model = replace(solution.model, factor_precision=float(np.finfo(dtype).eps))
-    estimate = sum(model.excess(len(solution.values), problem.objective))
-    if estimate <= max(eps, 1.1 * solution.estimate):
+    estimate = sum(model.excess(len(values), problem.objective))
+    if estimate <= max(eps, 1.1 * solution.estimate) and problem.is_met(model, values, 0) >= problem.is_met(
+        solution.model, values, 0
+    ):
         Y, Z = solution.Y.astype(dtype), solution.Z.astype(dtype)
         history = [*solution.history[:-1], (solution.history[-1][0], estimate)]
         solution = replace(solution, Y=Y, Z=Z, model=model, history=history)
-    return replace(solution, limit=None if solution.estimate <= eps else solution.limit or "precision")
+    met = problem.is_met(solution.model, values, solution.estimate)
+    return replace(solution, limit=None if met else solution.limit or "precision")

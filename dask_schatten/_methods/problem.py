@@ -33,6 +33,21 @@ class Problem:
     exact_y: bool
     overrides: Mapping[str, int] = field(default_factory=dict)
     may_guess: bool = True  # false where memory is too short for it
+    component_tol: float | None = None
+    density: float = 1.0  # the expected share of the entries that are stored
+
+    def shortfall(
+        self, model: ErrorModel, values: np.ndarray, excess: tuple[float, float]
+    ) -> tuple[float, float]:
+        """How many times over eps, or `component_tol` if that is worse, the estimate is; in its two parts."""
+        parts = np.array([excess]) / self.eps
+        if self.component_tol is not None:
+            parts = np.vstack([parts, np.transpose(model.component_errors(values)) / self.component_tol])
+        unfinished, rounding = parts[parts.sum(axis=1).argmax()]
+        return float(unfinished), float(rounding)
+
+    def is_met(self, model: ErrorModel, values: np.ndarray, estimate: float) -> bool:
+        return estimate <= self.eps and sum(self.shortfall(model, values, (0, 0))) <= 1
 
     def rank(self, values: np.ndarray, norm: float) -> int:
         """k or, for a share, the fewest of these singular values that reach it."""
@@ -56,7 +71,9 @@ class Solution:
     values: np.ndarray
     model: ErrorModel
     history: list[tuple[int, float]]  # the estimate after each pass that gave one
-    limit: str | None = None  # what stopped it short of eps: "passes", "precision", "range" or "sizes"
+    limit: str | None = (
+        None  # what stopped it short of eps or component_tol: "passes", "precision", "range" or "sizes"
+    )
     sizes: Sizes = field(default_factory=dict)  # what only the run could tell
 
     @property

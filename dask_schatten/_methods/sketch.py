@@ -25,7 +25,7 @@ from . import one_pass, precision
 from .bounds.estimate import FirstPassStats, covers_groups, krylov_model
 from .bounds.krylov import Krylov
 from .operator import MemoryNeeds, Operator, Tall
-from .problem import Problem, Sizes, Solution, factors, start_space
+from .problem import Problem, Sizes, Solution, factors, padded, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
@@ -56,12 +56,18 @@ def sizes(problem: Problem) -> Sizes:
     return {"sketch_rows": min(s, m), "block": l, "basis": min(basis, n), "identity": ["S"] if s >= m else []}
 
 
+def fused_passes(problem: Problem) -> int:
+    """How many a spectrum of average difficulty takes."""
+    sharp = problem.objective.loss is None and problem.objective.p > 2
+    count = 1 + max(0, round(math.log10(0.003 / problem.eps))) + sharp + problem.objective.spectral
+    if problem.component_tol is not None:
+        count = max(count, 1 + round(-math.log10(problem.component_tol)))
+    return min(count, problem.max_passes - 1 - problem.exact_y)
+
+
 def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     n, item, wide = problem.shape[1], problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
-    s, l = sizes["sketch_rows"], sizes["block"]
-    sharp = problem.objective.loss is None and problem.objective.p > 2
-    fused = 1 + max(0, round(math.log10(0.003 / problem.eps))) + sharp + problem.objective.spectral
-    fused = min(fused, problem.max_passes - 1 - problem.exact_y)
+    s, l, fused = sizes["sketch_rows"], sizes["block"], fused_passes(problem)
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
     sketching, multiplying = 2 * s * item, l * (3 * item + wide)
     sample = n * item * sum(map(len, one_pass.runs(problem, sizes)))
@@ -89,7 +95,7 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
         C = A·R and H = Aᴴ·C                                 one pass
         R joins the basis Q, and what is new in H is the next R
         B = WᴴA, for an orthonormal basis W of A·Q
-    until the estimated excess of B's truncated SVD is at most eps
+    until the estimated excess of B's truncated SVD is at most eps, and any component_tol is met
     Z = the leading right singular vectors of B, and Y = W·B·Z
     """
     S = (
@@ -113,13 +119,14 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
         ritz = space.solve()
         model = krylov_model(space, ritz, stats, typical)
         typical, k = model.typical, problem.rank(ritz.values, stats.norm)
-        unfinished, rounding = model.excess(k, problem.objective)
-        history.append((A.passes, unfinished + rounding))
+        excess = model.excess(k, problem.objective)
+        history.append((A.passes, sum(excess)))
+        unfinished, rounding = problem.shortfall(model, padded(ritz.values, k) * space.unit, excess)
 
         y_pass = y_pass or space.full  # a restart loses A·Q
-        if unfinished + rounding <= problem.eps:
+        if unfinished + rounding <= 1:
             limit = None
-        elif not space.width or (rounding > problem.eps and unfinished < rounding):
+        elif not space.width or (rounding > 1 and unfinished < rounding):
             limit = "precision"
         elif A.passes + 1 + y_pass > problem.max_passes:
             limit = "passes"

@@ -62,7 +62,7 @@ def condensed(sums: np.ndarray) -> np.ndarray:
 
 def agree(one: np.ndarray, other: np.ndarray, source: Source) -> bool:
     """Stored values may differ by the rounding of our sums, and computed ones by that of their graph or steps too."""
-    tolerance = np.finfo(np.float64).eps * (1024 + 16 * math.sqrt(source.shape[0]))
+    tolerance = np.finfo(np.float64).eps * (1024 + 16 * math.sqrt(max(source.shape)))
     if source.graph_backed or source.has_steps():
         tolerance += source.precision**0.75
     return one.shape == other.shape and np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True)

@@ -83,7 +83,7 @@ def lay_out(
         tight.memory_used
         + _SLACK_BYTES
         + tight.bytes_to_load(LIBRARIES)
-        + compiler * source.sparse
+        + compiler * (source.sparse or needs.compiled)
         + busy * (source.footprint(budget) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
         + busy * _offset_bytes(source, budget)
         + max(needs.sample, working)
@@ -103,6 +103,7 @@ def lay_out(
             f"{'lower k, use fewer columns, or ' * bool(needs.result_row)}run the driver on a larger machine"
         )
 
+    compiler *= not needs.compiled
     compile_dense = (
         needs.products
         and not source.sparse

@@ -15,17 +15,30 @@ from .._kernels.arrays import squared_norm, wide_dtype
 from .._kernels.embeddings import Embedding
 from .._kernels.leverage import Gather
 from .._kernels.linalg import thin_qr
-from .._kernels.reductions import TERMS, Gram, Multiply, Partial, Reduction, Shifted, Sketch, Survey, Triangle
+from .._kernels.reductions import (
+    ROW_MOMENTS,
+    TERMS,
+    Gram,
+    Multiply,
+    Partial,
+    Reduction,
+    Shifted,
+    Sketch,
+    Survey,
+    Triangle,
+)
 from .._kernels.regression import Regress
+from .._kernels.row_standardization import RowStandardization
 from .._kernels.samples import Sample
 from .._kernels.standardization import Moments, Standardization, standardize
 from .._kernels.stored_rank import BalancedSketch
-from .._kernels.thin import converted, times
+from .._kernels.thin import converted, subtract_product, times
 from .._methods.operator import EarlyProduct
 from .row_product import RowProduct
 from .runner import Runner
 
 _HEAD_ROWS = 256
+_LEAST_SQUARED = 1e-12  # the squares of smaller entries come near to underflow in single precision
 
 
 def _norm_range(dtype: np.dtype) -> tuple[float, float]:
@@ -37,10 +50,21 @@ class BlockOperator:
     """The first pass, whatever it computes, also checks the values and finds the norms, means and scales."""
 
     def __init__(
-        self, runner: Runner, dtype: np.dtype, center: bool, scale: bool, standard: Standardization
+        self,
+        runner: Runner,
+        dtype: np.dtype,
+        center: bool,
+        scale: bool,
+        standard: Standardization,
+        transposed: bool = False,
     ) -> None:
-        """`center` and `scale` ask for a standardization to be found; `standard` is one that is known already."""
-        self.runner, self.dtype, self.standard, self._wanted = runner, dtype, standard, (center, scale)
+        """`center` and `scale` ask for a standardization to be found; `standard` is one that is known already.
+
+        If the source is the `transposed` matrix, they apply to its rows, and what is found is `row_standard`.
+        """
+        self.runner, self.dtype, self.standard, self.row_standard = runner, dtype, standard, Standardization()
+        self._by_row = RowStandardization(center, scale) if transposed and (center or scale) else None
+        self._wanted = (False, False) if transposed else (center, scale)
         self.shape, self.precision = runner.source.shape, runner.source.precision
         self.passes, self.norm, self.raw_norm, self.gain = 0, math.nan, math.nan, 1.0
         # The longest chain of additions in Aᴴ·(A·x): along a row, down a task's rows, then over the tasks.
@@ -62,7 +86,7 @@ class BlockOperator:
         first, known = not self.passes, self.standard
         moments = first and (any(self._wanted) or known.mean is not None or known.scale is not None)
         shift = self._first_shift if first else known.shift
-        shifted = Shifted(reduction, shift, self.dtype, first, moments, self._to_balance)
+        shifted = Shifted(reduction, shift, self.dtype, first, moments, self._to_balance, self._by_row)
         partial, panel = self.runner.run(shifted, replayable, likely_last)
         self.passes += 1
         if first:
@@ -76,12 +100,17 @@ class BlockOperator:
         """What the first pass subtracts, which has to be chosen before the means are known."""
         if not any(self._wanted):
             return self.standard.shift
-        head, rows = self.runner.head(Shifted(Survey(), None, self.dtype, moments=True), _HEAD_ROWS)
-        return self._shift(Moments(head["survey_moments"], rows, None))
+        return self._shift(self._head, self.shape[0])
 
-    def _shift(self, moments: Moments) -> np.ndarray | None:
-        (m, n), source = self.shape, self.runner.source
-        return moments.shift(source.dtype, n if source.nnz is None else math.ceil(1.1 * source.nnz / m))
+    @functools.cached_property
+    def _head(self) -> Moments:
+        head, rows = self.runner.head(Shifted(Survey(), None, self.dtype, moments=True), _HEAD_ROWS)
+        return Moments.of(head["survey_moments"], rows, None)
+
+    def _shift(self, moments: Moments, rows: int) -> np.ndarray | None:
+        source = self.runner.source
+        full = len(moments.mean) if source.nnz is None else math.ceil(1.1 * source.nnz / rows)
+        return moments.shift(source.dtype, full)
 
     def _measure(self, found: Partial, shift: np.ndarray | None) -> None:
         self.norm = self.raw_norm = self._first_raw_norm = math.sqrt(found["survey_norm"])
@@ -93,21 +122,32 @@ class BlockOperator:
                 f"{self.dtype}; rescale it so that its Frobenius norm is between {low:.0e} and {high:.0e}"
             )
         if "survey_moments" in found:
-            moments, (center, scale) = Moments(found["survey_moments"], self.shape[0], shift), self._wanted
+            moments, (center, scale) = Moments.of(found["survey_moments"], self.shape[0], shift), self._wanted
             if center or scale:
-                self.standard = moments.standardization(center, scale, self._shift(moments))
+                self.standard = moments.standardization(center, scale, self._shift(moments, moments.rows))
             if center and not moments.spread.all():
                 self._varying = moments.spread > 0
             self.norm, self.raw_norm, self._first_raw_norm = (
                 moments.norm_about(origin, self.standard.scale)
                 for origin in (self.standard.mean, self.standard.shift, shift)
             )
+        if self._by_row:
+            moments = self._row_moments(*map(found.pop, ROW_MOMENTS))
+            center, scale = self._by_row.center, self._by_row.scale
+            self.row_standard = moments.standardization(center, scale, self._shift(moments, moments.rows))
         if TERMS in found:
             first, later = self._term_norms(found[TERMS], shift)
             self._first_raw_norm = math.hypot(self._first_raw_norm, first)
             self.raw_norm = math.hypot(self.raw_norm, later)
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
+
+    def _row_moments(self, means: np.ndarray, spreads: np.ndarray, runs: np.ndarray) -> Moments:
+        """Partial results are merged in any order."""
+        order, ends = np.argsort(runs[:, 0]), np.cumsum(runs[:-1, 1])
+        parts = (np.split(values, ends) for values in (means, spreads))
+        mean, spread = (np.concatenate([part[i] for i in order]) for part in parts)
+        return Moments(self.shape[1], mean, spread.real)
 
     def _term_norms(self, squares: np.ndarray, shift: np.ndarray | None) -> tuple[float, float]:
         """Bounds on the norm of the offset blocks' terms, which are multiplied apart: in this pass, and later."""
@@ -174,16 +214,39 @@ class BlockOperator:
     def gram(self, first_rows: int | None = None) -> np.ndarray:
         if first_rows is not None:
             return self.runner.head(Shifted(Gram(), None, self.dtype), first_rows)[0]["gram"]
-        assert not self.passes or self.standard.remainder() is None, "centring needs the first pass's sums"
         partial, _, standard = self._run(Gram())
-        G, remainder = partial["gram"], standard.remainder()
-        if remainder is not None:
-            cross = np.outer(
-                remainder.conj(), partial["survey_moments"][:, 0] - self.shape[0] * remainder / 2
+        return self._standardized(partial, standard)
+
+    def rough_gram(self, probes: np.ndarray) -> tuple[np.ndarray, float]:
+        assert not self.passes
+        center, scale = self._wanted
+        guessed = self._head.standardization(center, scale) if center or scale else self.standard
+        if guessed.mean is not None:  # any mean, however small, would add to the largest eigenvalue
+            self._first_shift = guessed.mean.astype(self.runner.source.dtype)
+        with np.errstate(all="ignore"):
+            R = guessed.scaled(probes).astype(self.dtype)
+            partial, _, standard = self._run(Multiply(R, None, True, False, Gram(rough=True)))
+            misses = (
+                self._cleared(partial["gram"] @ R - partial["product"]) if "product" in partial else 0 * R
             )
-            G = G - cross - cross.conj().T
-        for _ in range(2):
-            G = standard.scaled(self._cleared(G)).T
+            units = standard.scale if standard.scale is not None else np.ones(1)
+            misjudged = 1 if guessed.scale is None else self._cleared((guessed.scale / units)[:, None]).max()
+            error = np.linalg.norm(standard.scaled(misses)) * misjudged
+            underflows = units.min() * self.norm / math.sqrt(math.prod(self.shape)) < _LEAST_SQUARED
+            return self._standardized(partial, standard), math.inf if underflows else float(error)
+
+    def _standardized(self, partial: Partial, standard: Standardization) -> np.ndarray:
+        """The Gram matrix of this matrix, from that of A − shift, which it may overwrite."""
+        G, m, remainder = np.require(partial["gram"], requirements="W"), self.shape[0], standard.remainder()
+        if remainder is not None:
+            sums = partial["survey_moments"][:, 0] if "survey_moments" in partial else m * remainder
+            pair = np.column_stack([remainder, sums - m * remainder / 2])
+            subtract_product(G, pair.conj(), pair.T[::-1])
+        if self._varying is not None:
+            G[~self._varying], G[:, ~self._varying] = 0, 0
+        if standard.scale is not None:
+            G /= standard.scale
+            G /= standard.scale[:, None]
         return G
 
     def triangle(self) -> np.ndarray:
@@ -259,6 +322,8 @@ class BlockOperator:
         if self._balanced is None:
             return None
         stored, ones = self._balanced[:-1], self._balanced[-1]
+        if self._by_row and self._by_row.center:
+            return stored, stored - stored.mean(axis=0)
         return self.standard.scaled(stored), replace(self.standard, shift=None).corrected(stored.copy(), ones)
 
 

@@ -17,6 +17,35 @@ from .._kernels.threads import single_threaded_blas
 from .block_cache import Cancelled, check_wanted, running
 from .runner import Runner
 
+_FETCHED_BYTES, _FETCHED_AT_ONCE = 2**23, 4
+
+
+@dataclass(frozen=True)
+class OnDriver:
+    """A Y that the driver holds, delivered as a `RowProduct` is."""
+
+    values: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def persist(self, runner: Runner) -> Any:
+        from .held import held_array
+
+        name, parts = f"schatten-Y-{uuid.uuid4().hex}", 1 + self.values.nbytes // (4 * _FETCHED_BYTES)
+        blocks = np.array_split(self.values, min(parts, len(self.values)))
+        chunks = tuple(map(len, blocks)), (self.width,)
+        return held_array({(name, i, 0): b for i, b in enumerate(blocks)}, name, chunks, self.dtype, list)
+
+    def write(self, runner: Runner, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
+        for start in range(0, len(self.values), chunk_rows):
+            write_chunk(start, self.values[start : start + chunk_rows])
+
 
 @dataclass(frozen=True)
 class RowProduct:
@@ -72,6 +101,28 @@ class RowProduct:
         }
         chunks = tuple(span.stop - span.start for span in runner.spans), (self.width,)
         return held_array(runner.at_home(tasks), name, chunks, self.dtype, runner.backend.gather)
+
+    def fetch(self, runner: Runner) -> np.ndarray:
+        """All of it on the driver. It comes a few megabytes from each task at a time, so nobody holds it twice."""
+        spans, result = runner.spans, np.empty((runner.source.shape[0], self.width), self.dtype)
+        name, weights = f"schatten-Z-{uuid.uuid4().hex}", runner.share(replace(self, panels=[]), "weights")
+        step, waiting = max(1, _FETCHED_BYTES // result[:1].nbytes), {i: s.start for i, s in enumerate(spans)}
+        while waiting:
+            parts = {
+                i: slice(first, min(first + step, spans[i].stop))
+                for i, first in list(waiting.items())[:: max(1, len(waiting) // _FETCHED_AT_ONCE)]
+            }
+            tasks = {}
+            for i, part in parts.items():
+                own = slice(part.start - spans[i].start, part.stop - spans[i].start)
+                tasks[i] = Task((name, part.start), RowProduct.rows, weights, own, *self._of_span(i))
+            handles = runner.at_home(tasks)
+            blocks = runner.backend.gather([handles[task.key] for task in tasks.values()])
+            for (i, part), block in zip(parts.items(), blocks, strict=True):
+                result[part], waiting[i] = block, part.stop
+                if part.stop == spans[i].stop:
+                    del waiting[i]
+        return result
 
     def write(self, runner: Runner, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
         """Have the workers write it. Each chunk has one writer: the task of the span in which it starts."""

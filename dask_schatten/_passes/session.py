@@ -72,13 +72,14 @@ class Session:
         scale: bool = False,
         standard: Standardization = _AS_STORED,
         journal: Journal | None = None,
+        transposed: bool = False,
     ) -> Iterator[BlockOperator]:
         self.learn(source)
         backend, failed = self.backend, True
         runner = Runner(source, backend, layout, self.progress, journal, self.passes)
         try:
             runner.start()
-            yield BlockOperator(runner, dtype, center, scale, standard)
+            yield BlockOperator(runner, dtype, center, scale, standard, transposed)
             if runner.unconfirmed:
                 runner.read_checksum()
             failed = False

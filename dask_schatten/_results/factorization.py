@@ -34,6 +34,7 @@ class Factorization:
     frobenius_norm: float
     history: tuple[tuple[int, float], ...]
     path: str | None = None
+    component_tol: float | None = None
     _frame: Standardization = field(default_factory=Standardization)
     _model: ErrorModel | None = None
     _unknown_loss: dict[str, Any] | None = None
@@ -41,6 +42,7 @@ class Factorization:
     _kept: np.ndarray | None = None  # a mask of the columns that were used, unless all were
     _recipe: Recipe | None = None
     _steps: Steps | None = None
+    _orthogonal: bool = False  # whether Y is known to be A·Z and to have orthogonal columns, both at once
 
     @property
     def k(self) -> int:
@@ -66,6 +68,13 @@ class Factorization:
         """Each component's share of ‖A‖_F²: with `center=True`, of the variance."""
         return (self.singular_values.astype(np.float64) / (self.frobenius_norm or 1.0)) ** 2
 
+    @property
+    def component_errors(self) -> np.ndarray | None:
+        """A conservative estimate of the relative error in each squared singular value."""
+        if self._model is None:
+            return None
+        return np.add(*self._model.component_errors(self.singular_values.astype(np.float64)))  # type: ignore[no-any-return]
+
     def _reading(self) -> Recipe:
         """How A was read. A result that was saved without its recipe still has the layer among its labels."""
         return self._recipe or Recipe(layer=self._labels.layer if self._labels else None)
@@ -80,6 +89,7 @@ class Factorization:
             "sizes": self.sizes,
             "p": self.p,
             "eps": self.eps,
+            "component_tol": self.component_tol,
             "loss": self._unknown_loss or describe_loss(self.loss),
             "seed": self.seed,
             "center": self.mean is not None,
@@ -103,6 +113,11 @@ class Factorization:
     def _estimate_text(self) -> str:
         return "unknown" if self.error_estimate is None else f"{self.error_estimate:.2g}"
 
+    def _components_row(self) -> list[tuple[str, str]]:
+        if self.component_tol is None or (errors := self.component_errors) is None:
+            return []
+        return [("worst component", f"{errors.max():.2g} (component_tol={self.component_tol:g})")]
+
     def _rows(self) -> list[tuple[str, str]]:
         """Names and plain-text values, for the command line and the notebook view."""
         (m, n), values = self.shape, [f"{value:.5g}" for value in self.singular_values]
@@ -125,6 +140,7 @@ class Factorization:
             ("method", f"{self.method}, {self._passes_text()}"),
             ("sizes", describe_sizes(self.sizes)),
             ("estimated excess", f"{self._estimate_text()} ({self._judged_by()}, eps={self.eps:g})"),
+            *self._components_row(),
             ("converged", "yes" if self.converged else "NO"),
         ]
 

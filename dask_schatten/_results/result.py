@@ -39,10 +39,11 @@ class Result(Factorization):
         passes: how many times A was swept, from the store or from the workers' memory.
         error_estimate: a conservative estimate of error / optimum − 1, in the norm or loss asked for.
             None only after truncating a stored result whose loss was the user's own function.
-        converged: whether the estimate is at most `eps`, and any share of variance asked for is kept.
+        converged: whether the estimate is at most `eps`, any `component_tol` is met, and any share of variance
+            asked for is kept.
         method, sizes: what ran, and how large its sketches were. `sizes["identity"]` names those that
             would have been as large as their input, and so were left out.
-        p, eps, loss, seed: as asked. A stored result has `loss=None` in place of a user's function.
+        p, eps, component_tol, loss, seed: as asked. A stored result has `loss=None` in place of a user's function.
         frobenius_norm: of A.
         history: (pass, estimate) for each pass that gave an estimate.
         path: where it is stored, if it is.
@@ -104,7 +105,8 @@ class Result(Factorization):
             )
         if k == self.k:
             return self
-        estimate = None
+        estimate, errors = None, self.component_errors
+        close = self.component_tol is None or (errors is not None and errors[:k].max() <= self.component_tol)
         if self._model is not None and self._unknown_loss is None:
             estimate = sum(self._model.excess(int(k), Objective(self.p, self.loss)))
         return replace(
@@ -113,7 +115,7 @@ class Result(Factorization):
             Z=self.Z[:, :k].copy(),
             singular_values=self.singular_values[:k].copy(),
             error_estimate=estimate,
-            converged=estimate is not None and estimate <= self.eps,
+            converged=bool(estimate is not None and estimate <= self.eps and close),
             path=None,
         )
 

@@ -70,7 +70,9 @@ class Source(ABC):
     cacheable = True  # whether keeping its blocks on the workers saves work
     shipped = False  # whether `inputs` is data that has to be sent to the workers
     graph_backed = False  # whether `inputs` refers to tasks in `graph`
-    by_columns: bool | None = None  # whether a store holds it by columns or by rows; None if that hardly matters
+    by_columns: bool | None = (
+        None  # whether a store holds it by columns or by rows; None if that hardly matters
+    )
     passes_spent = 0  # passes that opening it took
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
     recipe = Recipe()  # how it was read

@@ -47,6 +47,7 @@ class ErrorModel:
     Z: np.ndarray | None = None
     factor_precision: float = 0.0  # if the factors were rounded to less than the working precision
     hides_values: bool = False  # whether singular values of the data as stored lie under the floor
+    gram_error: float = 0.0  # if the spectrum is that of a Gram matrix: the Frobenius norm of its error
 
     @property
     def floor(self) -> float:
@@ -61,7 +62,11 @@ class ErrorModel:
         if following == 0:
             return math.inf, 0.0
         allowances = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
-        allowances += self.factor_precision * self.values[:k]
+        allowances += self.factor_precision * self.values[:k] + 2 * self.gram_error / self.values[:k]
+        # A Gram matrix's error also mixes components across the cut, which costs at most this in Σσ².
+        gap = self.values[k - 1] ** 2 - following**2
+        mixed = 2 * self.gram_error * min(math.sqrt(2 * k), 2 * self.gram_error / gap if gap else math.inf)
+        nudged = np.array([math.sqrt(following**2 + mixed)])
         # No evaluation in double precision could confirm less than this.
         blur = (
             4
@@ -71,9 +76,8 @@ class ErrorModel:
             / following
         )
         if objective.spectral:
-            return _MARGIN * max(0.0, error[0] / following - 1), math.hypot(
-                1, allowances.max() / following
-            ) - 1 + blur
+            rounding = math.hypot(nudged[0], allowances.max()) / following - 1
+            return _MARGIN * max(0.0, error[0] / following - 1), rounding + blur
 
         def total(values: np.ndarray) -> float:
             return self._total(objective, values, following)
@@ -86,11 +90,28 @@ class ErrorModel:
         rounding = max(
             total(allowances), total(np.hypot(following, allowances)) - k * total(np.array([following]))
         )
+        rounding += total(nudged) - total(np.array([following])) if mixed else 0
         if not (0 < optimum < math.inf and math.isfinite(gain)):
             return (0.0 if gain == 0 else math.inf), 0.0
         return _MARGIN * objective.excess(max(0.0, gain) / optimum), objective.excess(
             rounding / optimum
         ) + blur
+
+    def component_errors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The relative error in the square of each of these leading singular values, in the same two parts.
+
+        A's own lie between those of B and those under the least favourable F. A zero for what is rounding has none.
+        """
+        k, given = len(values), np.where(values > 0, values / self.unit, np.nan)
+        lower, upper = (np.pad(s[:k], (0, k - len(s[:k]))) for s in (self.values, self._upper(k, self.rho)))
+        unfinished = np.maximum(_MARGIN * ((upper / given) ** 2 - 1), 1 - (lower / given) ** 2).clip(min=0)
+        rounding = np.full(k, 2 * self.factor_precision)
+        if self.gram_error:
+            rounding += self.gram_error / given**2 + 2 * self.precision
+        else:
+            rounding += 2 * self.precision * (2 * self.raw_norm / given + 8)
+        missed = np.where(self.hides_values | (upper > 8 * self.floor), math.inf, 0.0)
+        return np.where(values > 0, unfinished, missed), np.where(values > 0, rounding, 0.0)
 
     def _largest_gain(self, k: int, total: Callable[[np.ndarray], float], at_rho: float) -> float:
         """A loss may level off, and then weighs a low tail more than a high one: most just short of that level."""
@@ -109,17 +130,27 @@ class ErrorModel:
 
     def _spectra(self, k: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
         """The singular values of the error and of A, if those outside B are as large as `rho` allows."""
-        if self.outside.size == 0 and self.rho == 0 and self.X is None:
-            return self.values[k:], self.values
+        upper = self._upper(k, rho)
+        if self.outside.size == 0 and self.X is None and (self.rho == 0 or self.gram_error):
+            return upper[k:], upper
         B = self.values[:, None] * np.eye(len(self.values), self.outside.shape[1])
         residual = (
             B[k:] if self.X is None or self.Z is None else B - B @ self.X[:, :k] @ adjoint(self.Z[:, :k])
         )
-        return self._spectrum(residual, rho, k), self._spectrum(B, rho, k)
+        return self._spectrum(residual, rho, k), upper
+
+    def _upper(self, k: int, rho: float) -> np.ndarray:
+        if self.outside.size == 0:
+            return self._with_unseen(self.values, rho, k)
+        return self._spectrum(self.values[:, None] * np.eye(len(self.values), self.outside.shape[1]), rho, k)
 
     def _spectrum(self, top: np.ndarray, rho: float, k: int) -> np.ndarray:
         stack = np.vstack([top, rho * self.outside])
-        seen = np.linalg.svd(stack, compute_uv=False) if stack.size else np.zeros(0)
+        return self._with_unseen(
+            np.linalg.svd(stack, compute_uv=False) if stack.size else np.zeros(0), rho, k
+        )
+
+    def _with_unseen(self, seen: np.ndarray, rho: float, k: int) -> np.ndarray:
         unseen = np.full(max(0, min(k + 1, self.tail_count - len(self.outside))), rho)
         return np.sort(np.concatenate([seen, unseen]))[::-1]
 
@@ -142,10 +173,28 @@ def rounding_floor(precision: float, raw_norm: float) -> float:
     return 4 * precision * raw_norm
 
 
-def exact_model(values: np.ndarray, precision: float, raw_norm: float) -> ErrorModel:
-    """The model when the whole spectrum is known."""
-    unit = raw_norm or 1.0
-    return ErrorModel(values / unit, np.zeros((0, 0)), 0, 0, 0, 0, precision, raw_norm / unit, unit)
+def exact_model(
+    values: np.ndarray,
+    precision: float,
+    raw_norm: float,
+    gram_error: float = 0.0,
+    rest: tuple[float, int] = (0, 0),
+) -> ErrorModel:
+    """The model when the leading values are known, in units of `raw_norm`. `rest`: the others' Σσ², and how many."""
+    unit, (mass, count) = raw_norm or 1.0, rest
+    rho = float(values[-1]) if count else 0.0
+    return ErrorModel(
+        values,
+        np.zeros((0, 0)),
+        rho,
+        rho,
+        mass,
+        count,
+        precision,
+        raw_norm / unit,
+        unit,
+        gram_error=gram_error,
+    )
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ def solution(A: Operator, problem: Problem, sketched: RowSpace, fit: Fit) -> Sol
     unfinished, rounding = model.excess(k, problem.objective)
     estimate = math.inf if math.isnan(unfinished) else unfinished + rounding
     cause = "precision" if rounding > max(problem.eps, unfinished) else "sizes"
-    limit = None if estimate <= problem.eps else cause
+    limit = None if problem.is_met(model, values[:k], estimate) else cause
     return Solution(fit.Y @ weights, Z, values[:k], model, [(A.passes, estimate)], limit)
 
 

@@ -148,6 +148,7 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         singular_values=read_array(location / "singular_values"),
         **plain,
         loss=loss,
+        component_tol=mark.get("component_tol"),
         history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
         path=str(location),
         _frame=Standardization(mean, scale, internal.get("shift")),

@@ -46,6 +46,11 @@ def output_location(out: Any, options: Any) -> Location:
     return Location(os.path.realpath(location.path) if location.local else location.path, location.options)
 
 
+def earlier_request(out: Location) -> Any:
+    """What the unfinished job at `out` was asked or, if there is none, the finished one."""
+    return (read_job(out) or format.read_mark(out) or {}).get("request")
+
+
 def _busy(out: Location) -> OutputExistsError:
     remedy = "" if out.local else ", or take over with resume=True (--resume)"
     return OutputExistsError(f"another job is writing {out}; wait for it, choose another path{remedy}")
