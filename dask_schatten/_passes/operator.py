@@ -80,11 +80,15 @@ class BlockOperator:
         self._balanced: np.ndarray | None = None
 
     def _run(
-        self, reduction: Reduction, replayable: bool = True, likely_last: bool = False
+        self, reduction: Reduction, replayable: bool = True, likely_last: bool = False, sums: bool = False
     ) -> tuple[Partial, list[Any] | None, Standardization]:
-        """One pass over A − shift: its result, its panel, and what turns them into those of this matrix."""
+        """One pass over A − shift: its result, its panel, and what turns them into those of this matrix.
+
+        `sums`: if there are means, even a later pass finds the columns' sums.
+        """
         first, known = not self.passes, self.standard
         moments = first and (any(self._wanted) or known.mean is not None or known.scale is not None)
+        moments = moments or (sums and known.mean is not None)
         shift = self._first_shift if first else known.shift
         shifted = Shifted(reduction, shift, self.dtype, first, moments, self._to_balance, self._by_row)
         partial, panel = self.runner.run(shifted, replayable, likely_last)
@@ -214,7 +218,8 @@ class BlockOperator:
     def gram(self, first_rows: int | None = None) -> np.ndarray:
         if first_rows is not None:
             return self.runner.head(Shifted(Gram(), None, self.dtype), first_rows)[0]["gram"]
-        partial, _, standard = self._run(Gram())
+        # The means of an earlier pass carry its rounding, which the Gram matrix would show as a component.
+        partial, _, standard = self._run(Gram(), sums=True)
         return self._standardized(partial, standard)
 
     def rough_gram(self, probes: np.ndarray) -> tuple[np.ndarray, float]:

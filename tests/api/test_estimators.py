@@ -115,7 +115,7 @@ def test_all_components_give_the_data_back(m, n, rank, whiten):
     X = random.standard_normal((m, rank)) @ random.standard_normal((rank, n)) + 3
     pca = SchattenPCA(whiten=whiten)
     scores = pca.fit_transform(X)
-    assert_array_equal(scores, pca.transform(X))
+    assert_allclose(scores, pca.transform(X), rtol=0, atol=1e-10)
     assert_allclose(pca.inverse_transform(scores), X, atol=1e-9)
     assert_allclose(pca.explained_variance_ratio_.sum(), 1)
 

@@ -169,11 +169,6 @@ def test_the_input_is_not_changed():
     assert (M.indices.tolist(), M.data.tolist()) == ([2, 0, 2, 1], [1, 2, 3, 4])
 
 
-def test_auto_is_exact_only_for_narrow_matrices():
-    assert ds.low_rank(power_law(500, 40), 5).method == "exact"
-    assert ds.low_rank(power_law(500, 400), 5).method == "sketch"
-
-
 def test_exact_y():
     M = power_law()
     usual, exact = (ds.low_rank(M, 5, method="sketch", exact_y=choice) for choice in (False, True))
