@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -69,6 +69,7 @@ def lay_out(
     slab_limit = min(_SLAB_BYTES, max(4 * _MIB, free // 12))
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
     budget = ReadBudget(piece_bytes, slab_limit, needs.panel_row + left_row, threads)
+    budget = replace(budget, band_bytes=max(slab_limit, free // 4), disk=size_setting("staging-limit", 2**62))
     tasks = _count_tasks(source, needs, budget, weight)
     lists = listing_bytes(source, budget, tasks, driver)
     fan_in = min(8, max(2, 64 * _MIB // max(1, needs.partial)))
@@ -125,11 +126,12 @@ def lay_out(
     room, cached = (room, cached) if cached >= 0.05 or source.worth_staging else (0, 0.0)
     data = weight - m * needs.panel_row
     blocks = room * data // weight
-    disk = size_setting("staging-limit", 2**62) if reread and source.worth_staging else 0
-    staged = min(1.0, disk / (data * share)) if cached < 1 else 0.0
+    disk = budget.disk if reread and source.worth_staging else 0
+    restage = reread and cached < 1 and not disk and source.scans(budget)
+    staged = min(1.0, budget.disk / (data * share)) if (disk and cached < 1) or restage else 0.0
     peak = needed + panels + blocks + driver.bytes_to_load(DASK_ARRAY) * (not remote)
     return Layout(
-        budget=budget,
+        budget=replace(budget, restage=restage),
         tasks=tasks,
         fan_in=fan_in,
         cache_room=Room(room if room == own else blocks, disk, math.ceil(weight * share)),

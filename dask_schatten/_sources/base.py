@@ -5,7 +5,9 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +16,21 @@ import psutil
 from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import working_dtype
 from .._kernels.blocks import Block, DenseBlock, SparseBlock
+from .._kernels.turn import band_of
 from .._storage.location import Location
 from .recipe import Recipe
 
 DENSE_SLAB_BYTES = 2**23
 SPARSE_SLAB_BYTES = 2**25
 TASK_BYTES = 2**11  # what it takes merely to keep track of one piece or chunk
+COMPILER_BYTES = 170 * 2**20  # what loading numba adds to a process
 _DENSE_SLAB_ROWS = 256  # fewer, and sweeping the n-row accumulators costs more than the data
 
 # Runs function(*arguments) for each tuple of arguments, on the workers.
 Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]]
+# scan(first, last, *inputs) gives those columns of all the rows. Each block may overwrite the one before,
+# and a dense one may have any strides.
+Scanner = Callable[..., Iterator[Block]]
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,17 @@ class ReadBudget:
     row_overhead: int  # bytes that a task makes for each row that it reads
     threads: int
     gaps: bool = False  # whether missing values are expected, and so are passed on as NaN
+    band_bytes: int = 0  # what a task may hold of a transpose; if 0, its pieces may be no larger than slabs
+    disk: int = 0  # what a worker may write of the bands that do not fit
+    restage: bool = False  # whether such bands are kept for later passes, as the cache will not hold them
+
+    @property
+    def band_room(self) -> int:
+        return self.band_bytes or self.slab_limit
+
+    def compiles(self, nbytes: int) -> bool:
+        """Whether transposing so much in one task repays the time and the memory of loading numba."""
+        return nbytes >= 2**28 and self.band_bytes >= 3 * COMPILER_BYTES
 
     @property
     def sparse_slab_bytes(self) -> int:
@@ -186,6 +204,24 @@ class Source(ABC):
         """Bytes decoded in a pass, over `nbytes`."""
         return 1.0
 
+    def scans(self, budget: ReadBudget) -> bool:
+        """Whether reading a few of its rows costs about as much as reading a whole piece, which is large."""
+        return any(part.scans(budget) for part in self.parts())
+
+    @property
+    def grain(self) -> int:
+        """Its columns can be read without the others in bands of any multiple of this width."""
+        return self.shape[1]
+
+    def scanner(self, budget: ReadBudget) -> Scanner:
+        """As `opener`, for bands of columns."""
+        return partial(_scan, self.opener(replace(budget, row_overhead=0)), self.shape[0])
+
+    def scan_cost(self, budget: ReadBudget, width: int) -> tuple[int, float]:
+        """The bytes that a task holds, and those that it decodes, to scan a band of this width."""
+        budget = replace(budget, row_overhead=0)
+        return self.footprint(budget), self.nbytes * self.amplification(budget, 1)
+
     @abstractmethod
     def fingerprint(self) -> str:
         """Changes when the data does."""
@@ -193,6 +229,12 @@ class Source(ABC):
     def transposed(self) -> Source:
         """Aᵀ, without conjugation. Every input has one."""
         raise TypeError(f"{type(self).__name__} cannot be transposed")
+
+
+def _scan(opener: Callable[..., Reader], rows: int, first: int, last: int, *inputs: Any) -> Iterator[Block]:
+    with closing(opener(*inputs)) as reader:
+        for block in reader.blocks(0, rows, True):
+            yield band_of(block, first, last)
 
 
 class Holder:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,6 +22,7 @@ from .retry import with_retries
 
 _MOST_OPEN_CHUNKS = 128
 _READ_BYTES = 2**19
+LOCAL_GAP, REMOTE_GAP = 2**14, 2**19  # bytes that are cheaper to read than to skip with another request
 
 
 def streaming_layout(array: Any, location: Location) -> tuple[np.dtype, bool] | None:
@@ -79,8 +81,17 @@ class RowReader:
         """Rows start to stop, possibly in `buffer`."""
         return self._guarded(lambda: self._read(start, stop, buffer), f"rows {start} to {stop - 1}")
 
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        return self._guarded(lambda: self.array[:, start:stop], f"columns {start} to {stop - 1}")
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        """These columns, `rows.step` rows at a time. Each strip may overwrite the one before."""
+        buffer = Buffer()
+        for start in rows:
+            stop = min(start + rows.step, rows.stop)
+            yield self._guarded(
+                partial(self._strip, start, stop, buffer, columns), f"rows {start} to {stop - 1}"
+            )
+
+    def _strip(self, start: int, stop: int, buffer: Buffer, columns: slice) -> np.ndarray:
+        return self.array[start:stop, columns]
 
     def _guarded(self, read: Callable[[], np.ndarray], what: str) -> np.ndarray:
         try:
@@ -146,6 +157,8 @@ class _Chunk:
             view = view[count:]
 
     def skip_to(self, position: int) -> None:
+        if self.decoder is None and self.position < position:
+            self.position = self.file.seek(position - 1)  # the last byte is read, in case the file ends early
         if self.position < position:
             skipped = aligned_empty((min(position - self.position, _READ_BYTES),), np.uint8)
             while self.position < position:
@@ -174,21 +187,28 @@ class _StreamingReader(RowReader):
             self._release(index)
 
     def _read(self, start: int, stop: int, buffer: Buffer | None) -> np.ndarray:
-        shape, (height, width) = (stop - start, self._shape[1]), self._chunks
+        out = self._strip(start, stop, buffer, slice(0, self._shape[1]))
+        return out if self.array.ndim == 2 else out[:, 0]
+
+    def _strip(self, start: int, stop: int, buffer: Buffer | None, columns: slice) -> np.ndarray:
+        shape, (height, width) = (stop - start, columns.stop - columns.start), self._chunks
         out = aligned_empty(shape, self._stored) if buffer is None else buffer.take(shape, self._stored)
         for index in [index for index in self._open if index[0] != start // height]:
             self._release(index)
         try:
             for i in range(start // height, -(-stop // height) if stop > start else 0):
                 first, last = max(start, i * height), min(stop, (i + 1) * height)
-                for j in range(-(-shape[1] // width)):
-                    self._copy((i, j), first, out[first - start : last - start, j * width : (j + 1) * width])
+                for j in range(columns.start // width, -(-columns.stop // width)):
+                    left = j * width - columns.start
+                    part = out[first - start : last - start, max(0, left) : left + width]
+                    self._copy((i, j), first, max(0, -left), part)
         except BaseException:
             self.close()  # a retry starts each chunk afresh
             raise
-        return out if self.array.ndim == 2 else out[:, 0]
+        return out
 
-    def _copy(self, index: tuple[int, int], first: int, out: np.ndarray) -> None:
+    def _copy(self, index: tuple[int, int], first: int, skip: int, out: np.ndarray) -> None:
+        """Rows from `first` on, without the first `skip` columns of the chunk."""
         height, width = self._chunks
         position = (first - index[0] * height) * width * out.itemsize
         if index in self._open and self._open[index].position > position:
@@ -199,10 +219,13 @@ class _StreamingReader(RowReader):
             return
         if out.shape[1] == width and out.flags.c_contiguous:
             chunk.read_into(out, position)
+        elif (width - out.shape[1]) * out.itemsize >= LOCAL_GAP:
+            for i, row in enumerate(out):
+                chunk.read_into(row, position + (i * width + skip) * out.itemsize)
         else:
             tile = self._tile.take((len(out), width), out.dtype)
             chunk.read_into(tile, position)
-            out[...] = tile[:, : out.shape[1]]
+            out[...] = tile[:, skip : skip + out.shape[1]]
         if first + len(out) == min((index[0] + 1) * height, self._shape[0]):
             chunk.finish()
             self._release(index)

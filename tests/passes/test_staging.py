@@ -19,6 +19,7 @@ from dask_schatten._passes import session, staging
 from dask_schatten._sources.opening import open_source
 from dask_schatten._sources.steps.pick import Pick
 from dask_schatten._sources.steps.step import Step, Stepped
+from dask_schatten._storage import scratch
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
 JOB = {"k": 4, "eps": 1e-4, "method": "sketch"}
@@ -50,7 +51,7 @@ def reads(source):
 def staged_files(tmp_path, monkeypatch):
     """Gives the number of open files in the temporary directory."""
     folder = tmp_path / "local"
-    monkeypatch.setattr(staging, "_in_memory", lambda folder: False)
+    monkeypatch.setattr(scratch, "_in_memory", lambda folder: False)
 
     def count():
         assert not folder.exists() or not os.listdir(folder)
@@ -136,7 +137,7 @@ def test_without_a_working_disk_blocks_are_read_again(
     elif fault == "limit":
         config["schatten.staging-limit"] = "15kB"
     elif fault == "tmpfs":
-        monkeypatch.setattr(staging, "_in_memory", lambda folder: True)
+        monkeypatch.setattr(scratch, "_in_memory", lambda folder: True)
     else:
         failing("pwrite" if fault == "full" else "preadv")
     with dask.config.set(config):
@@ -149,7 +150,7 @@ def test_a_folder_in_memory_is_known_as_one():
     mounts = {mount.mountpoint: mount.fstype for mount in psutil.disk_partitions(all=True)}
     if mounts.get("/dev/shm") != "tmpfs":
         pytest.skip("there is no such folder")
-    assert staging._in_memory("/dev/shm") and not staging._in_memory("/proc")
+    assert scratch._in_memory("/dev/shm") and not scratch._in_memory("/proc")
 
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt, OSError])

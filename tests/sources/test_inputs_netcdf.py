@@ -61,7 +61,9 @@ def test_any_rows_and_columns_of_any_dimensions(format, tmp_path, monkeypatch):
         (a, b), (c, d) = (np.sort(rng.choice(size + 1, 2, replace=False)) for size in expected.shape)
         np.testing.assert_array_equal(reader.read(0, len(expected)), expected)
         np.testing.assert_array_equal(reader.read(a, b), expected[a:b])
-        np.testing.assert_array_equal(reader.read_columns(c, d), expected[:, c:d])
+        np.testing.assert_array_equal(
+            np.vstack(list(reader.strips(range(0, len(expected), 2), slice(c, d)))), expected[:, c:d]
+        )
         reader.close()
 
 

@@ -149,7 +149,7 @@ def test_stores_can_be_transposed(tmp_path):
     source = open_source(ds.open_matrix(path, sample_dim="time"))
     assert_array_equal(read(source.transposed()), (A * SEA).T)
     rows = source.array.open()
-    assert_array_equal(rows.read_columns(5, 9), (A * SEA)[:, 5:9])
+    assert_array_equal(next(rows.strips(range(0, len(A), len(A)), slice(5, 9))), (A * SEA)[:, 5:9])
 
 
 def test_workers_read_and_write_labels(client, small_tasks, tmp_path, monkeypatch):

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._kernels.blocks import Block, check_indptr, inconsistent, sparse_block
 from ..._storage.location import Location
 from ..base import TASK_BYTES, Cuts, Mapper, ReadBudget, Reader, Source, check_room, sparse_cuts
+from ..scanned import Turned
 from .stored import ChunkedVector, StoredArray, stored_digest
 
 _ROWS_PER_SCAN = 2**21  # indptr is cut in ranges of this many rows, so the driver never holds it whole
-_BINS = 2**16  # the most groups of rows in which a CSC matrix's entries are counted
 
 
 @dataclass(frozen=True)
@@ -57,12 +55,11 @@ class Compressed:
         return indptr
 
 
-class _CompressedSource(Source):
-    compressed: str  # "rows" or "columns"
+class CsrSource(Source):
+    by_columns = False
 
     def __init__(self, matrix: Compressed) -> None:
-        shape = matrix.shape if self.compressed == "rows" else matrix.shape[::-1]
-        super().__init__(str(matrix.location), shape, matrix.data.dtype, sparse=True, nnz=matrix.nnz)
+        super().__init__(str(matrix.location), matrix.shape, matrix.data.dtype, sparse=True, nnz=matrix.nnz)
         self.matrix = matrix
 
     def locations(self) -> list[Location]:
@@ -82,11 +79,7 @@ class _CompressedSource(Source):
         return (slab if plain else 4 * slab) + 4 * chunks + 2**23
 
     def fingerprint(self) -> str:
-        return f"{stored_digest(self.matrix.location)} {self.compressed}"
-
-
-class CsrSource(_CompressedSource):
-    compressed, by_columns = "rows", False
+        return f"{stored_digest(self.matrix.location)} rows"
 
     def _scans(self) -> list[tuple[int, int]]:
         m = self.shape[0]
@@ -139,55 +132,19 @@ def _csr_reader(matrix: Compressed, dtype: np.dtype, budget: ReadBudget) -> Read
     return Reader(blocks, *entries, pointers)
 
 
-class CscSource(_CompressedSource):
-    """Its rows are spread over every chunk, so each piece of rows costs a scan of the whole store.
+class CscSource(Turned):
+    """Its rows are spread over every chunk, so each thread scans the whole store for its own."""
 
-    Pieces are therefore as large as memory allows; `dask-schatten convert` removes the cost for good.
-    """
+    by_columns = True
 
-    compressed, by_columns = "columns", True
+    def __init__(self, matrix: Compressed) -> None:
+        super().__init__(CsrSource(matrix))
+        self.matrix = matrix
 
-    def _piece_bytes(self, budget: ReadBudget) -> int:
-        whole = self.nbytes + self.shape[0] * budget.row_overhead
-        return min(budget.slab_limit, whole // budget.threads + 1)
-
-    def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
-        m = self.shape[0]
-        step = -(-m // _BINS)
-        (counts,) = mapper(_count_rows, [(self.matrix, self.dtype, budget, step)])
-        edges, indptr = np.minimum(np.arange(len(counts) + 1) * step, m), np.append(0, counts.cumsum())
-        return sparse_cuts(indptr, self.dtype, budget.row_overhead, self._piece_bytes(budget), edges)
-
-    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
-        return partial(Reader, partial(_csc_blocks, self.matrix, self.dtype, budget))
-
-    def footprint(self, budget: ReadBudget) -> int:
-        return super().footprint(budget) + 3 * self._piece_bytes(budget)
-
-    def amplification(self, budget: ReadBudget, tasks: int) -> float:
-        return math.ceil((self.nbytes + self.shape[0] * budget.row_overhead) / self._piece_bytes(budget))
-
-    def transposed(self) -> Source:
+    @cached_property
+    def inner(self) -> Source:  # type: ignore[override]
+        """For pickles that lack it."""
         return CsrSource(self.matrix)
 
-
-def _columns(matrix: Compressed, dtype: np.dtype, budget: ReadBudget) -> Iterator[sp.csr_array]:
-    with closing(_csr_reader(matrix, dtype, replace(budget, row_overhead=0))) as reader:
-        for block in reader.blocks(0, matrix.shape[0], reuse=True):
-            yield block.matrix()
-
-
-def _count_rows(matrix: Compressed, dtype: np.dtype, budget: ReadBudget, step: int) -> np.ndarray:
-    counts = np.zeros(-(-matrix.shape[1] // step), np.int64)
-    for columns in _columns(matrix, dtype, budget):
-        counts += np.bincount(columns.indices // step, minlength=len(counts))
-    return counts
-
-
-def _csc_blocks(
-    matrix: Compressed, dtype: np.dtype, budget: ReadBudget, start: int, stop: int, reuse: bool
-) -> Iterator[Block]:
-    rows = sp.vstack(
-        [part[:, start:stop] for part in _columns(matrix, dtype, budget)], format="csr"
-    ).T.tocsr()
-    yield sparse_block(start, rows.data, rows.indices, rows.indptr, rows.shape[1], rows.dtype)
+    def fingerprint(self) -> str:
+        return f"{stored_digest(self.matrix.location)} columns"

@@ -18,7 +18,7 @@ from ..._storage.location import Location
 from ..._storage.retry import with_retries
 from ..request import Axis, each_axis
 from .inflate import Inflated, inflatable
-from .stored import StoredArray, Unfolded, folded_shape, named_as_file
+from .stored import StoredArray, Unfolded, folded_shape, grain_of, named_as_file
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _READ_AHEAD = 2**22  # s3fs would fetch 50 MB after every seek
@@ -87,8 +87,16 @@ def hdf5_array(dataset: Any, location: Location, axis: Axis = 0) -> StoredArray:
     )
     streams = dataset.id.get_create_plist().get_nfilters() == 0 and axis == 0 and dataset.ndim <= 2
     shape, reopen = folded_shape(dataset.shape, axis), partial(_Hdf5Rows, location, axis)
+    grain = grain_of(dataset, axis, location, dataset.chunks)
     return StoredArray(
-        location, shape, dataset.dtype, folded_shape(chunks, axis), streams, reopen, f"axis {axis}"
+        location,
+        shape,
+        dataset.dtype,
+        folded_shape(chunks, axis),
+        streams,
+        reopen,
+        f"axis {axis}",
+        grain=grain,
     )
 
 
@@ -122,8 +130,11 @@ class _Hdf5Rows:
         self._guarded(lambda: dataset.read_direct(out, np.s_[start:stop]), f"rows {start} to {stop - 1}")
         return out
 
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        return self._guarded(lambda: self._rows[:, start:stop], f"columns {start} to {stop - 1}")
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        for start in rows:
+            stop = min(start + rows.step, rows.stop)
+            read = partial(self._rows.__getitem__, (slice(start, stop), columns))
+            yield self._guarded(read, f"rows {start} to {stop - 1}")
 
     def _guarded(self, read: Any, what: str) -> Any:
         if not self._location.local:

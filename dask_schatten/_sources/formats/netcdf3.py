@@ -19,7 +19,7 @@ from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.retry import with_retries
 from ..request import Axis, each_axis
-from .stored import StoredArray, Unfolded, box_of, folded_shape
+from .stored import StoredArray, Unfolded, box_of, folded_shape, grain_of
 
 MAGIC = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
@@ -124,8 +124,9 @@ def _parse(header: _Header, size: int) -> tuple[dict[str, Any], dict[str, Layout
 def classic_array(location: Location, layout: Layout, axis: Axis) -> StoredArray:
     chunks = tuple(1 if i in each_axis(axis) else size for i, size in enumerate(layout.shape))
     shape, reopen = folded_shape(layout.shape, axis), partial(_Rows, location, layout, axis)
+    grain = grain_of(layout, axis, location, None)
     return StoredArray(
-        location, shape, layout.dtype, folded_shape(chunks, axis), True, reopen, f"axis {axis}"
+        location, shape, layout.dtype, folded_shape(chunks, axis), True, reopen, f"axis {axis}", grain=grain
     )
 
 
@@ -197,8 +198,8 @@ class _Rows:
     def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
         return self._rows[start:stop]
 
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        return self._rows[:, start:stop]
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        return (self._rows[start : start + rows.step, columns] for start in rows)
 
     def expect(self, start: int, stop: int) -> None:
         pass

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import io
 import math
+from collections.abc import Iterator
 from functools import partial
 from tokenize import TokenError
 
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._kernels.arrays import Buffer, aligned_empty, working_dtype
+from ..._kernels.arrays import Buffer, aligned_empty
 from ..._storage.files import read_bytes
 from ..._storage.location import Location
-from ..._storage.rows import RowReader
-from ..base import ReadBudget, Source
+from ..._storage.rows import LOCAL_GAP, REMOTE_GAP, RowReader
+from ..base import ReadBudget
 from ..request import Opened, Request
 from .arrays import unfolded_as
 from .dense import DenseSource
@@ -60,7 +61,8 @@ def open_npy(location: Location, request: Request) -> Opened:
     split = len(shape) - 1 if flipped else 1
     m, n = math.prod(stored[:split]), math.prod(stored[split:])
     records = Records(location, offset, m, n * dtype.itemsize)
-    array = StoredArray(location, (m, n), dtype, (1, n), True, partial(_Rows, records, dtype))
+    grain = (LOCAL_GAP if location.local else REMOTE_GAP) // dtype.itemsize
+    array = StoredArray(location, (m, n), dtype, (1, n), True, partial(_Rows, records, dtype), grain=grain)
     source = NpySource(array)
     return unfolded_as(source.transposed() if flipped else source, shape, axis, None, {}, None)
 
@@ -72,14 +74,11 @@ class NpySource(DenseSource):
         slab = min(self._slab_rows(budget), self.shape[0]) * self.shape[1]
         stored, local = self.array.dtype, self.array.location.local
         converted = 0 if stored == self.dtype else 2 * slab * self.dtype.itemsize
-        if self._flipped:
-            return 2 * slab * self.dtype.itemsize + WINDOW_BYTES * (2 if local else 4)
         return slab * stored.itemsize * (2 if local else 4) + converted
 
-    def transposed(self) -> Source:
-        other = super().transposed()
-        assert isinstance(other, DenseSource)
-        return NpySource(other.array, not self._flipped)
+    def scan_cost(self, budget: ReadBudget, width: int) -> tuple[int, float]:
+        window = max(WINDOW_BYTES, self._hull(width) * self.array.dtype.itemsize)
+        return window * (2 if self.array.location.local else 4), super().scan_cost(budget, width)[1]
 
 
 class _Values:
@@ -88,20 +87,20 @@ class _Values:
     def __init__(self, records: Records, dtype: np.dtype) -> None:
         self.records, self.dtype = records, dtype
 
-    def __getitem__(self, index: slice | tuple[slice, slice]) -> np.ndarray:
-        if isinstance(index, slice):
-            return self.records.read(index.start, index.stop).view(self.dtype)
-        start, stop, size = index[1].start, index[1].stop, self.dtype.itemsize
-        # Laid out so that its transpose, which is what is wanted, needs no copy.
-        out = np.empty((self.records.count, stop - start), working_dtype(self.dtype), order="F")
-        for first, strips in self.records.strips(start * size, stop * size):
-            out[first : first + len(strips)] = strips.view(self.dtype)
-        return out
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.records.read(rows.start, rows.stop).view(self.dtype)
 
 
 class _Rows(RowReader):
     def __init__(self, records: Records, dtype: np.dtype) -> None:
         super().__init__(_Values(records, dtype), records.location)
+
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        dtype = self.array.dtype
+        for _, strip in self.array.records.strips(
+            columns.start * dtype.itemsize, columns.stop * dtype.itemsize
+        ):
+            yield strip.view(dtype)
 
     def _read(self, start: int, stop: int, buffer: Buffer | None) -> np.ndarray:
         if not self.location.local:

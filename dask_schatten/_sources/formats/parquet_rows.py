@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ from ..._base.errors import InputError
 from ..._kernels.arrays import Buffer, aligned_empty
 from ..._storage.location import Location
 from ..._storage.rows import RowReader
-from ..base import Cuts, Mapper, ReadBudget, Source
+from ..base import Cuts, Mapper, ReadBudget
 from .dense import DenseSource
 from .parquet_parts import open_part
 from .stored import StoredArray
@@ -133,26 +133,18 @@ def ragged(part: Location, name: str) -> InputError:
 
 
 class ParquetSource(DenseSource):
-    """Its transpose reads the table once for each slab."""
-
-    def __init__(self, table: Table, flipped: bool = False) -> None:
+    def __init__(self, table: Table) -> None:
         shape = int(table.edges[-1]), table.width
         chunks = max(group.rows for group in table.groups), table.width
-        if flipped:
-            shape, chunks = shape[::-1], (table.width if table.lists else 1, shape[0])
-        view = f"{table.columns} {flipped}"
-        array = StoredArray(
-            table.location, shape, table.dtype, chunks, not flipped, partial(_Rows, table), view
+        view, grain = f"{table.columns} False", 0 if table.lists else 1
+        super().__init__(
+            StoredArray(
+                table.location, shape, table.dtype, chunks, True, partial(_Rows, table), view, grain=grain
+            )
         )
-        super().__init__(array, flipped)
         self._table = table
 
-    def _slab_rows(self, budget: ReadBudget) -> int:
-        return max(1, budget.slab_limit // self.row_bytes) if self._flipped else super()._slab_rows(budget)
-
     def cuts(self, budget: ReadBudget, mapper: Mapper) -> Cuts:
-        if self._flipped:
-            return super().cuts(budget, mapper)
         weight, edges = self.row_bytes + budget.row_overhead, self._table.edges
         step = max(self._slab_rows(budget), budget.piece_bytes // weight)
         starts = [
@@ -167,8 +159,11 @@ class ParquetSource(DenseSource):
     def footprint(self, budget: ReadBudget) -> int:
         return 2 * min(self._slab_rows(budget), self.shape[0]) * self.row_bytes + self._table.scratch()
 
-    def transposed(self) -> Source:
-        return ParquetSource(self._table, not self._flipped)
+    def scan_cost(self, budget: ReadBudget, width: int) -> tuple[int, float]:
+        return self._table.scratch(), super().scan_cost(budget, width)[1]
+
+    def _turned_view(self) -> str:
+        return f"{self._table.columns} True"
 
 
 class _Rows(RowReader):
@@ -194,15 +189,18 @@ class _Rows(RowReader):
         self._position = stop
         return out
 
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        def read() -> np.ndarray:
-            out, done = np.empty((self._table.edges[-1], stop - start), self._table.dtype, order="F"), 0
-            for rows in self._table.batches(0, slice(start, stop)):
-                out[done : done + len(rows)] = rows
-                done += len(rows)
-            return out
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        def read(start: int) -> np.ndarray:
+            if start != self._position:
+                self.close()
+                self._batches = self._table.batches(start, columns)
+            self._position = -1  # a retry starts afresh
+            strip = next(self._batches)
+            self._position = start + len(strip)
+            return strip
 
-        return self._guarded(read, f"columns {start} to {stop - 1}")
+        while (start := max(0, self._position)) < rows.stop:
+            yield self._guarded(partial(read, start), f"columns {columns.start} to {columns.stop - 1}")
 
     def expect(self, start: int, stop: int) -> None:
         pass

@@ -12,9 +12,9 @@ from ..._base.errors import InputError, MissingPathError
 from ..._storage.files import read_bytes
 from ..._storage.location import Location
 from ..._storage.retry import with_retries
+from ..._storage.rows import LOCAL_GAP, REMOTE_GAP
 
 WINDOW_BYTES = 2**22  # what is read at a time, on the way through all the records
-_LOCAL_GAP, _REMOTE_GAP = 2**14, 2**19  # bytes that are cheaper to read than to skip with another request
 _REQUESTS = 16
 
 
@@ -57,7 +57,7 @@ class Records:
 
     def bytes_read(self, wanted: int) -> int:
         """What `strips` reads of each record, to get so many bytes of it."""
-        gap = _LOCAL_GAP if self.location.local else _REMOTE_GAP
+        gap = LOCAL_GAP if self.location.local else REMOTE_GAP
         return wanted if self.length - wanted > gap else self.length
 
     def strips(self, first: int, last: int) -> Iterator[tuple[int, np.ndarray]]:

@@ -17,7 +17,7 @@ from ..._base.errors import InputError
 from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
 from ..._storage.nodes import listing_digest, open_node
-from ..._storage.rows import RowReader, open_rows, streaming_layout
+from ..._storage.rows import LOCAL_GAP, REMOTE_GAP, RowReader, open_rows, streaming_layout
 from ..request import Axis, each_axis
 from .packing import Packing
 
@@ -39,6 +39,7 @@ class StoredArray:
     open: Callable[[], Any]  # gives a `RowReader`, or something with its methods
     view: str = ""  # tells apart the matrices that one stored array can be read as
     packed: bool = False  # whether `dtype` is that of values decoded from other stored ones
+    grain: int = 0  # as for a Source; 0 if rows can only be read whole
 
 
 def named_as_file(location: Location) -> bool:
@@ -65,6 +66,24 @@ def sides(ndim: int, axis: Axis) -> tuple[tuple[int, ...], tuple[int, ...]]:
     return each_axis(axis), tuple(i for i in range(ndim) if i not in each_axis(axis))
 
 
+def _split_axis(shape: tuple[int, ...], axis: Axis) -> tuple[int, int]:
+    """The axis along which the columns are cut into bands, and how many columns each step on it takes."""
+    across = sides(len(shape), axis)[1]
+    split = next((i for i in across if shape[i] > 1), across[-1])
+    return split, math.prod(shape[i] for i in across if i > split)
+
+
+def grain_of(array: Any, axis: Axis, location: Location, chunks: tuple[int, ...] | None) -> int:
+    """Of anything with a `shape` and a `dtype`. Without `chunks`, any run of its bytes can be read alone."""
+    if len(array.shape) < 2 or 0 in array.shape or not sides(len(array.shape), axis)[1]:
+        return 0
+    split, inner = _split_axis(array.shape, axis)
+    if chunks:
+        return chunks[split] * inner
+    run = math.prod(array.shape[split + 1 :]) * max(1, array.dtype.itemsize)
+    return -(-(LOCAL_GAP if location.local else REMOTE_GAP) // run) * inner
+
+
 class Unfolded:
     """A stored array as a matrix: `axis` gives the rows, and the other axes, in order, the columns."""
 
@@ -73,18 +92,21 @@ class Unfolded:
         self.store = getattr(array, "store", None)
 
     def __getitem__(self, index: slice | tuple[slice, slice]) -> np.ndarray:
-        """Some rows, or some columns of all the rows."""
+        """Some rows, or some columns of them."""
         array, axis = self._array, self._axis
         if array.ndim <= 2 and axis == 0:
             return np.asarray(array[index])
-        side, wanted = (0, index) if isinstance(index, slice) else (1, index[1])
-        both, parts = sides(array.ndim, axis), []
-        start, stop, _ = wanted.indices(folded_shape(array.shape, axis)[side])
-        for box in _boxes([array.shape[i] for i in both[side]], start, stop):
-            where = dict(zip(both[side], box, strict=False))
+        both, (m, n), parts = sides(array.ndim, axis), folded_shape(array.shape, axis), []
+        rows, columns = box_of(index, (m, n))
+        # One box holds all the columns, since each of several might decode the same chunks.
+        split, inner = _split_axis(array.shape, axis)
+        band = {split: slice(columns.start // inner, -(-columns.stop // inner))}
+        for box in _boxes([array.shape[i] for i in both[0]], rows.start, rows.stop):
+            where = dict(zip(both[0], box, strict=False)) | band
             values = array[tuple(where.get(i, slice(None)) for i in range(array.ndim))]
             parts.append(values.transpose(both[0] + both[1]).reshape(folded_shape(values.shape, axis)))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, side)
+        skip = columns.start % inner
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts))[:, skip : skip + len(columns)]
 
 
 def box_of(index: slice | tuple[slice, ...], shape: tuple[int, ...]) -> list[range]:
@@ -111,12 +133,17 @@ def _boxes(shape: list[int], start: int, stop: int) -> Iterator[tuple[slice, ...
 
 def zarr_array(array: Any, location: Location, strict: bool, axis: Axis = 0) -> StoredArray:
     _check_codecs(array.metadata.to_dict().get("codecs", ()), location)
+    grain = grain_of(array, axis, location, array.chunks)
     if array.ndim > 2 or axis:
-        streams, reopen = False, partial(_open_unfolded, location, strict, axis)
+        layout, reopen = None, partial(_open_unfolded, location, strict, axis)
     else:
-        streams, reopen = streaming_layout(array, location) is not None, partial(open_rows, location, strict)
+        layout, reopen = streaming_layout(array, location), partial(open_rows, location, strict)
+    if layout and not layout[1]:
+        grain = min(grain, grain_of(array, axis, location, None))
     shape, chunks = folded_shape(array.shape, axis), folded_shape(array.chunks, axis)
-    return StoredArray(location, shape, np.dtype(array.dtype), chunks, streams, reopen, f"axis {axis}")
+    return StoredArray(
+        location, shape, np.dtype(array.dtype), chunks, bool(layout), reopen, f"axis {axis}", grain=grain
+    )
 
 
 def _open_unfolded(location: Location, strict: bool, axis: Axis) -> RowReader:
@@ -151,8 +178,8 @@ class _Decoded:
     def read(self, start: int, stop: int, buffer: Buffer | None = None) -> np.ndarray:
         return self._packing.decode(self._rows.read(start, stop, self._buffer))
 
-    def read_columns(self, start: int, stop: int) -> np.ndarray:
-        return self._packing.decode(self._rows.read_columns(start, stop))
+    def strips(self, rows: range, columns: slice) -> Iterator[np.ndarray]:
+        return map(self._packing.decode, self._rows.strips(rows, columns))
 
 
 class ChunkedVector:

@@ -21,7 +21,7 @@ def test_workers_stage_blocks_while_the_job_runs(rig, A, undisturbed, monkeypatc
     def total():
         return sum(rig.client.run(staged_bytes).values())
 
-    from dask_schatten._passes.staging import _in_memory
+    from dask_schatten._storage.scratch import _in_memory
 
     if _in_memory(rig.folder):
         pytest.skip("the workers have no disk")
