@@ -39,7 +39,7 @@ def like(first, second, kept=None):
 def test_any_shape_and_budget_gives_the_counts(kind, seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(records, "WINDOW_BYTES", 40)
-    monkeypatch.setattr(records, "_LOCAL_GAP", seed % 2 * 100)
+    monkeypatch.setattr(records, "LOCAL_GAP", seed % 2 * 100)
     monkeypatch.setattr(vcf_zarr, "_WINDOW_CALLS", 200)
     G = genotypes(*rng.integers(1, 40, 2), seed, missing=0.1)
     options = {"chunks": rng.integers(8, 30, 2).tolist()} if kind == "vcz" else {}

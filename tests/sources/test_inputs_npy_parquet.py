@@ -53,7 +53,7 @@ def placed(request, tmp_path):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", ["f2", ">f4", "f8", ">i2", "u1", "?", "c8"])
 def test_npy(order, dtype, tmp_path, placed, monkeypatch):
-    for name, size in ("WINDOW_BYTES", 300), ("_LOCAL_GAP", 30), ("_REMOTE_GAP", 200):
+    for name, size in ("WINDOW_BYTES", 300), ("LOCAL_GAP", 30), ("REMOTE_GAP", 200):
         monkeypatch.setattr(records, name, size)
     values = A.astype(dtype, order)
     np.save(tmp_path / "a.npy", values)

@@ -139,12 +139,15 @@ def test_dense_chunked_on_both_axes(options, tmp_path):
     assert_array_equal(read(ds.open_matrix(tmp_path / "a", sample_dim=1)), A.T)
 
 
-def test_csc_costs_more_than_its_transpose(tmp_path):
+def test_csc_costs_more_than_its_transpose(tmp_path, small_tasks):
     path, pool = compressed(tmp_path / "a", CSR.tocsc()), {"workers": 4, "memory_limit": "2GB"}
     transpose = ds.open_matrix(path, sample_dim=1)
     assert_array_equal(read(transpose), A.T)
     assert_array_equal(read(open_source(path).transposed().transposed()), A)
-    assert ds.plan(path, 2, **pool).bytes_read > 2 * ds.plan(transpose, 2, **pool).bytes_read
+    path = compressed(tmp_path / "b", sp.vstack([CSR] * 50, format="csc"))
+    rows = compressed(tmp_path / "c", sp.vstack([CSR] * 50, format="csr"))
+    pool["method"] = "exact"
+    assert ds.plan(path, 2, **pool).bytes_read > 2 * ds.plan(rows, 2, **pool).bytes_read
 
 
 def test_arrays_inside_groups(tmp_path):
