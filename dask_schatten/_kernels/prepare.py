@@ -1,4 +1,7 @@
-"""The arithmetic of preparation steps, on a block of any kind. No function changes the block that it is given."""
+"""The arithmetic of preparation steps, on a block of any kind. No function changes the block that it is given.
+
+A dense block may be in Fortran order here, as `turned` makes it. What is put in a `buffer` lasts until its next use.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .arrays import Buffer, aligned_empty
 from .blocks import DenseBlock, SparseBlock
 from .offset import OffsetBlock
 
@@ -16,6 +20,7 @@ AnyBlock = DenseBlock | SparseBlock | OffsetBlock
 PlainBlock = DenseBlock | SparseBlock
 
 _SLAB_BYTES = 2**23
+_LARGE = 9e36  # just under NetCDF's fill value
 _CANCELLATION = 10  # the most that an offset's squared norm in a column may be, over the column's own
 
 
@@ -24,10 +29,48 @@ def _sparse(start: int, matrix: Any) -> SparseBlock:
     return SparseBlock(start, matrix.data, indices, indptr, matrix.shape[1])
 
 
-def take_rows(block: AnyBlock, rows: np.ndarray | slice, start: int) -> AnyBlock:
+def _empty(shape: tuple[int, ...], dtype: np.dtype, buffer: Buffer | None) -> np.ndarray:
+    return buffer.take(shape, dtype) if buffer else aligned_empty(shape, dtype)
+
+
+def as_stored(values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The array or its transpose, whichever is in C order, and whether that is the transpose."""
+    flipped = values.flags.f_contiguous and not values.flags.c_contiguous
+    return np.ascontiguousarray(values.T if flipped else values), flipped
+
+
+def turned(block: AnyBlock, start: int) -> AnyBlock:
+    """The transpose, as a block that begins at row `start`. That of a dense one is a view."""
+    if isinstance(block, DenseBlock):
+        return DenseBlock(start, block.values.T)
+    if isinstance(block, SparseBlock):
+        return _sparse(start, block.matrix().T.tocsr())
+    sparse: Any = turned(block.sparse, start)
+    return OffsetBlock(sparse, np.ascontiguousarray(block.right.T), np.ascontiguousarray(block.left.T))
+
+
+def _dense_rows(values: np.ndarray, rows: np.ndarray, buffer: Buffer | None) -> np.ndarray:
+    stored, flipped = as_stored(values)
+    if not flipped:
+        return stored.take(rows, 0, _empty((len(rows), stored.shape[1]), stored.dtype, buffer), "clip")
+    if stored.dtype.kind == "c":
+        return stored.take(rows, 1).T
+    from .compiled_dense import take_runs
+
+    out = _empty((len(stored), len(rows)), stored.dtype, buffer)
+    take_runs(stored, rows, out)
+    return out.T
+
+
+def take_rows(
+    block: AnyBlock, rows: np.ndarray | slice, start: int, buffer: Buffer | None = None
+) -> AnyBlock:
     """These rows of the block, as one that begins at row `start`."""
     if isinstance(block, DenseBlock):
-        return DenseBlock(start, block.values[rows])
+        values = block.values
+        return DenseBlock(
+            start, values[rows] if isinstance(rows, slice) else _dense_rows(values, rows, buffer)
+        )
     if isinstance(block, SparseBlock):
         return _sparse(start, block.matrix()[rows])
     return OffsetBlock(_sparse(start, block.sparse.matrix()[rows]), block.left[rows], block.right)
@@ -91,6 +134,27 @@ def scale_rows(block: AnyBlock, factors: np.ndarray) -> AnyBlock:
     return replace(block, values=compiled_rows.scale_rows(block.values, block.indptr, factors))
 
 
+def affine(
+    block: DenseBlock,
+    buffer: Buffer | None,
+    shifts: Any = 0,
+    factors: Any = 1,
+    fills: Any = np.nan,
+    bounds: tuple[float, float] = (-np.inf, np.inf),
+) -> DenseBlock:
+    """(x + shift)·factor of real entries, rounded once. NaN gives the fill, and one outside `bounds` infinity.
+
+    The shifts, factors and fills are numbers, or one for each column.
+    """
+    from . import compiled_dense
+
+    (values, flipped), terms = as_stored(block.values), np.empty((3, block.shape[1]))
+    terms[0], terms[1], terms[2] = shifts, factors, fills
+    out = _empty(values.shape, values.dtype, buffer)
+    compiled_dense.affine(values, terms, np.array(bounds, values.dtype), flipped, out)
+    return DenseBlock(block.start, out.T if flipped else out)
+
+
 def scale_columns(block: AnyBlock, factors: np.ndarray) -> AnyBlock:
     if isinstance(block, OffsetBlock):
         sparse: Any = scale_columns(block.sparse, factors)
@@ -123,7 +187,10 @@ def shift_columns(block: AnyBlock, shifts: np.ndarray) -> AnyBlock:
 
 
 def _sum(values: np.ndarray, left: np.ndarray, right: np.ndarray, negligible: float) -> np.ndarray:
-    total = left * right if len(right) == 1 else left @ right
+    order: Any = "C" if values.flags.c_contiguous else "F"
+    total = (np.multiply if len(right) == 1 else np.matmul)(
+        left, right, out=np.empty(values.shape, order=order)
+    )
     total += values
     if negligible:
         total[np.abs(total) < negligible * (np.abs(left).max(axis=0, initial=0) @ np.abs(right))] = 0
@@ -185,6 +252,15 @@ def map_entries(block: AnyBlock, function: Callable[[np.ndarray], np.ndarray], a
 def stored_entries(block: AnyBlock) -> PlainBlock:
     """The part of a block in which a NaN or an infinity would be."""
     return block.sparse if isinstance(block, OffsetBlock) else block
+
+
+def flaws(block: AnyBlock) -> tuple[bool, bool]:
+    """Whether it holds a NaN, and whether it holds a number so large that it may be no datum."""
+    from . import compiled_dense
+
+    values = stored_entries(block).values.ravel("K")
+    values = values.view(values.real.dtype)
+    return compiled_dense.flaws(values, values.dtype.type(_LARGE))  # type: ignore[no-any-return]
 
 
 def without_missing(block: PlainBlock) -> PlainBlock:

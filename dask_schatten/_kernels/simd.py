@@ -109,6 +109,18 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
+def copy_run(_: Any, out: Any, to: Any, values: Any, origin: Any, lanes: Any) -> Any:
+    """out.flat[to:][: len(lanes)] = values.flat[origin:][: len(lanes)]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        v = _Vectors(context, builder, signature, args, len(lanes))
+        v.store(v.load(v.at(v.args[2], args[3])), v.at(v.args[0], args[1]))
+        return context.get_dummy_value()
+
+    return _signature(out, to, values, origin, lanes), emit
+
+
+@intrinsic
 def gather_row(
     _: Any,
     data: Any,

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .blocks import DenseBlock, Rows, SparseBlock
 from .offset import OffsetBlock
-from .prepare import AnyBlock, PlainBlock, dense_slabs, row_sums, without_missing
+from .prepare import AnyBlock, PlainBlock, as_stored, dense_slabs, row_sums, without_missing
 from .reductions import Partial, Reduction, summed
 
 MOMENTS = "count", "nonzero", "sum", "mean", "scatter"
@@ -29,16 +29,16 @@ def _moments(block: PlainBlock) -> Partial:
     The sums are taken about one of the column's own values, which keeps their digits, and whole numbers whole.
     """
     m, n = block.shape
-    missing = np.isnan(block.values)
     if isinstance(block, DenseBlock):
-        count, values = m - missing.sum(axis=0), np.where(missing, 0, block.values).astype(np.float64)
-        nonzero, origin = np.count_nonzero(values, axis=0), values[(~missing).argmax(axis=0), np.arange(n)]
-        values -= origin
-        values[missing] = 0
-        total, squares = values.sum(axis=0), np.einsum("ij,ij->j", values, values)
+        from .compiled_dense import column_deviations, row_deviations
+
+        values, flipped = as_stored(block.values)
+        origin, count, nonzero, total, squares = (row_deviations if flipped else column_deviations)(values)
+        count, nonzero = count.astype(np.int64), nonzero.astype(np.int64)
     else:
         from .compiled_rows import add_deviations
 
+        missing = np.isnan(block.values)
         data, indices, count = (
             block.values,
             block.indices,

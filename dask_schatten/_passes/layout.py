@@ -84,7 +84,7 @@ def lay_out(
         tight.memory_used
         + _SLACK_BYTES
         + tight.bytes_to_load(LIBRARIES)
-        + compiler * (source.sparse or needs.compiled)
+        + compiler * (source.needs_compiler() or needs.compiled)
         + busy * (source.footprint(budget) + _SPARSE_COLUMN_BYTES * source.shape[1] * source.sparse)
         + busy * _offset_bytes(source, budget)
         + max(needs.sample, working)
@@ -104,7 +104,7 @@ def lay_out(
             f"{'lower k, use fewer columns, or ' * bool(needs.result_row)}run the driver on a larger machine"
         )
 
-    compiler *= not needs.compiled
+    compiler *= not (source.needs_compiler() or needs.compiled)  # it is counted once
     compile_dense = (
         needs.products
         and not source.sparse

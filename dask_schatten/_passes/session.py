@@ -13,6 +13,7 @@ from dask import is_dask_collection
 from .._kernels.arrays import wide_dtype
 from .._kernels.reductions import Partial, Reduction, Shifted
 from .._kernels.standardization import Standardization
+from .._kernels.statistics import MOMENTS, ByRow, ColumnMoments, row_moments
 from .._methods.operator import MemoryNeeds, Opener, product_needs
 from .._sources.base import Source
 from .._sources.preparation.source import checked, lessons
@@ -96,6 +97,8 @@ class Session:
     def reduce(self, source: Source, reduction: Reduction, width: int = 6, gaps: bool = True) -> Partial:
         """One pass that finds `width` numbers for each column. With `gaps`, values may be missing."""
         source = checked(source)
+        if source.by_columns and isinstance(reduction, ColumnMoments):
+            source, reduction, width = source.transposed(), ByRow(row_moments, MOMENTS), 1
         layout = self.lay_out(source, product_needs(source.shape[1], source.dtype, width))
         with self.open(source, replace(layout, budget=replace(layout.budget, gaps=gaps)), source.dtype) as A:
             return A.runner.run(Shifted(reduction, None, source.dtype, survey=False), False, True)[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._kernels.blocks import Block, DenseBlock
+from .base import Source
 from .labels import Coordinate, Labels
 from .steps.step import Step, Stepped
 
@@ -160,5 +161,5 @@ class CountOther(Step):
     def token(self) -> bytes:
         return b"count other" + bytes([self.by_rows]) + self.swapped.tobytes()
 
-    def transposed(self, source: Stepped) -> Step:
+    def transposed(self, source: Stepped, turned: Source) -> Step:
         return replace(self, by_rows=not self.by_rows)

@@ -91,6 +91,7 @@ class Source(ABC):
     by_columns: bool | None = (
         None  # whether a store holds it by columns or by rows; None if that hardly matters
     )
+    compiles = False  # whether it runs compiled loops of its own as it is read
     passes_spent = 0  # passes that opening it took
     origin: str | None = None  # for a temporary copy, the fingerprint of what it was made from
     recipe = Recipe()  # how it was read
@@ -168,6 +169,9 @@ class Source(ABC):
     def whereabouts(self, row: int, column: int) -> str | None:
         """The file that holds this entry, and its row there, if the matrix is made of several."""
         return None
+
+    def needs_compiler(self) -> bool:
+        return self.sparse or self.compiles or any(part.needs_compiler() for part in self.parts())
 
     def has_steps(self) -> bool:
         """Whether it, or anything that it reads from, is prepared by a user's steps."""

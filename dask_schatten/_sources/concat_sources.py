@@ -70,6 +70,7 @@ class _Stack(Source):
             self.axis and not all(part.in_order for part in parts)
         )
         self.offset_rank = sum(map(_terms, sources)) if self.axis else max(s.offset_rank for s in sources)
+        self.by_columns = max(sources, key=lambda source: source.nbytes).by_columns
         self.passes_spent = max(source.passes_spent for source in sources)
 
     def parts(self) -> Sequence[Source]:

@@ -49,10 +49,11 @@ def blocks_of(source, budget=None, tasks=3):
     budget = budget or ReadBudget(2**10, 2**9, 0, 2, gaps=True)
     rows = []
     for span in group_pieces(source.cuts(budget, None), tasks):
-        with closing(pickle.loads(pickle.dumps(source.opener(budget)))()) as reader:
+        opener = pickle.loads(pickle.dumps(source.opener(budget)))
+        with closing(opener(*source.inputs(span.bounds[0], span.bounds[-1]))) as reader:
             for i, (start, stop) in enumerate(pairwise(span.bounds)):
                 for block in reader.blocks(start, stop, i % 2 == 0):
-                    assert block.start == sum(map(len, rows)) and block.values.dtype == source.dtype
+                    assert block.start == sum(map(len, rows)) and block.dense().dtype == source.dtype
                     rows.append(block.dense().copy() if i % 2 == 0 else block.dense())
     return np.vstack(rows)
 

@@ -24,6 +24,11 @@ class Calls(ABC):
     files: list[Location]  # the first holds the calls
     shape: tuple[int, int]  # samples, variants
     per_byte: int  # calls in a byte of a band
+    compiles = False  # whether `decode` is a compiled loop
+
+    def quick(self, axis: int) -> bool:
+        """Whether reading them again takes no longer than fetching them, decoded, from memory."""
+        return False
 
     @abstractmethod
     def together(self, axis: int) -> int:
@@ -49,7 +54,8 @@ class Calls(ABC):
 class GenotypeSource(Source):
     def __init__(self, calls: Calls, axis: int = SAMPLES) -> None:
         super().__init__(str(calls.files[0]), calls.shape[::-1] if axis else calls.shape, np.float32)
-        self._calls, self._axis = calls, axis
+        self._calls, self._axis, self.by_columns = calls, axis, axis == SAMPLES
+        self.compiles, self.cacheable = calls.compiles, not calls.quick(axis)
 
     def _slab_rows(self, budget: ReadBudget) -> int:
         return min(self.shape[0], budget.dense_slab_rows(self.row_bytes))

@@ -94,10 +94,13 @@ def _check_last_samples(records: Records, m: int, fam: Location) -> None:
 class _Bed(Calls):
     """A band has a row for each variant, or for each four samples."""
 
-    per_byte = 4
+    per_byte, compiles = 4, True
 
     def __init__(self, records: Records, samples: int, files: list[Location]) -> None:
         self._records, self.shape, self.files = records, (samples, records.count), files
+
+    def quick(self, axis: int) -> bool:
+        return axis != SAMPLES and self._records.location.local
 
     def together(self, axis: int) -> int:
         if axis != SAMPLES:
@@ -125,16 +128,15 @@ class _Bed(Calls):
         return band
 
     def decode(self, axis: int, band: np.ndarray, start: int, out: np.ndarray) -> None:
-        n = out.shape[1]
-        step = max(1, _TILE // n)
+        from ..._kernels.compiled_dense import unpack
+
+        if axis != SAMPLES:
+            unpack(band[start:], _COUNTS, out)
+            return
+        step = max(1, _TILE // out.shape[1])
         for i in range(0, len(out), step):
             rows = out[i : i + step]
-            first, last = start + i, start + i + len(rows)
-            packed = _by_sample(band, np.arange(first, last)) if axis == SAMPLES else band[first:last]
-            if n % 4:
-                rows[...] = _COUNTS.take(packed, axis=0, mode="clip").reshape(len(rows), -1)[:, :n]
-            else:
-                _COUNTS.take(packed, axis=0, out=rows.reshape(len(rows), -1, 4), mode="clip")
+            unpack(_by_sample(band, start + i + np.arange(len(rows))), _COUNTS, rows)
 
 
 def _by_sample(band: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -57,9 +57,12 @@ class Change:
     blanks: ClassVar[bool] = False  # it may make missing values, for a later step to fill
     rows_only: ClassVar[bool] = False  # it is about the rows at hand, so new rows do not get it
     real: ClassVar[bool] = True  # it is defined only for real numbers
+    quick: ClassVar[bool] = False  # it takes about as long as copying a dense block
+    copies: ClassVar[bool] = False  # what it makes of a dense block shares no memory with that
 
     # Set on the copy that goes to the workers.
     gaps = False  # whether its input may have missing values
+    buffer = None  # where it may put a dense block
     keep = None  # the columns that later steps want, if it `mixes` and they want only some
 
     def __init_subclass__(cls) -> None:

@@ -7,26 +7,29 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._base.errors import EntryError, InputError
-from ..._kernels.arrays import squared_norm
+from ..._kernels.arrays import Buffer, squared_norm
 from ..._kernels.blocks import checked_squared_norm
 from ..._kernels.prepare import (
     AnyBlock,
     dense_slabs,
+    flaws,
     stored_entries,
     take_columns,
     take_rows,
     without_missing,
 )
-from ..base import Cuts, ReadBudget
+from ..base import DENSE_SLAB_BYTES, Cuts, ReadBudget
 from ..steps.step import Step, Stepped
 from .base import DENSE, Change, Form
 from .choosing import SelectColumns, SelectRows
+
+_Flaws = tuple[bool, bool]
 
 
 def input_columns(first: np.ndarray, changes: Sequence[Change]) -> list[np.ndarray]:
@@ -68,12 +71,12 @@ class Chain(Step):
     ) -> None:
         """With `dense`, a sparse block with an offset is made dense at the end."""
         given, needed = input_columns(first, changes), needed_columns(first, changes)
-        self._columns, self._stages = needed[0], []
+        self._columns, self._stages, first_form = needed[0], [], form
         self._rows: np.ndarray | None = None
         self.order: np.ndarray | None = (
             None  # where each row that was asked for comes out, unless in its place
         )
-        self._taken = None if np.array_equal(needed[0], have) else _places(needed[0], have)
+        self.taken = None if np.array_equal(needed[0], have) else _places(needed[0], have)
         for i, change in enumerate(changes):
             own = change.narrowed(_places(needed[i], given[i]))
             if not np.array_equal(needed[i], needed[i + 1]):
@@ -87,8 +90,11 @@ class Chain(Step):
                 _Stage(own, f"step {i + 1}, {change},", not form.sparse, self._rows, needed[i + 1])
             )
         self.form, self.width = DENSE if dense and form.rank else form, len(needed[-1])
-        self.copies = self._taken is not None or any(stage.change.keep is not None for stage in self._stages)
-        self._changes, self._last, self._gaps = changes, needed[-1], False
+        self.copies = self.taken is not None or any(stage.change.keep is not None for stage in self._stages)
+        self.copies_dense, self.quick = any(c.copies for c in changes), all(c.quick for c in changes)
+        self.copies |= self.copies_dense and not first_form.sparse
+        self.changes, self._last, self._gaps = changes, needed[-1], False
+        self._buffers: list[Buffer | None] = [None] * len(changes)
 
     def _selected(self, index: np.ndarray) -> np.ndarray:
         """Keep these rows. The answer is their rising places among the rows that the steps see."""
@@ -98,11 +104,11 @@ class Chain(Step):
         return rising
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_changes": ()}  # workers need only the narrowed copies
+        return vars(self) | {"changes": ()}  # workers need only the narrowed copies
 
     def token(self) -> bytes:
         digest = hashlib.sha256(self._columns.tobytes())
-        for change in self._changes:
+        for change in self.changes:
             digest.update(json.dumps([change.name, change.options]).encode())
             for values in (*change.columns.values(), *change.rows.values()):
                 digest.update(values.tobytes())
@@ -111,6 +117,26 @@ class Chain(Step):
     def with_gaps(self) -> Chain:
         chain = copy.copy(self)
         chain._gaps = True
+        return chain
+
+    @property
+    def expects_gaps(self) -> bool:
+        return self._gaps or any(stage.change.fills for stage in self._stages)
+
+    def reusing(self) -> Chain:
+        chain = copy.copy(self)
+        chain._buffers = [Buffer() for _ in self._stages]
+        return chain
+
+    def narrowed(self, columns: np.ndarray) -> Chain:
+        """For blocks that hold just these columns of its output. No step may mix them."""
+        chain = copy.copy(self)
+        chain.taken, chain._columns = None, self._columns[columns]
+        chain._last, chain.width = chain._columns, len(columns)
+        chain._stages = [
+            replace(stage, change=stage.change.narrowed(columns), columns=chain._last)
+            for stage in self._stages
+        ]
         return chain
 
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
@@ -122,47 +148,87 @@ class Chain(Step):
         )
 
     def cuts(self, inner: Cuts, source: Stepped, budget: ReadBudget) -> Cuts:
-        edges = inner.bounds if self._rows is None else np.searchsorted(self._rows, inner.bounds)
-        bounds, heights = np.unique(edges), np.diff(edges)
-        if self.form.sparse:
-            shares = heights / np.diff(inner.bounds)
-            weights = np.ceil(inner.weights * shares)
-            return Cuts(bounds, weights[heights > 0].astype(np.int64))
-        weight = source.row_bytes + budget.row_overhead
-        if source.inner.sparse:  # its pieces would be many times larger once they are dense
-            bounds = np.union1d(bounds, np.arange(0, bounds[-1], max(1, budget.piece_bytes // weight)))
-        return Cuts(bounds, np.diff(bounds) * weight)
+        return chosen_cuts(inner, self._rows, source, budget)
+
+    def leaves(self, block: AnyBlock) -> bool:
+        """Whether it would neither change nor refuse the entries of this block, whichever way up that is."""
+        if any(not isinstance(stage.change, SelectColumns) for stage in self._stages):
+            return False
+        missing, large = flaws(block)
+        return not large and (self._gaps or not missing)
 
     def apply(self, blocks: Iterator[Any], start: int, stop: int) -> Iterator[Any]:
-        expected = self._gaps or any(stage.change.fills for stage in self._stages)
-        blanked = expected and any(stage.change.blanks for stage in self._stages)
+        blanked = self.expects_gaps and any(stage.change.blanks for stage in self._stages)
         for block in blocks:
-            block = block if self._taken is None else take_columns(block, self._taken)
-            gaps = expected and bool(np.isnan(squared_norm(stored_entries(block).values)))
-            _check(block, gaps, None, self._columns)
-            for made in self._through(block, 0, gaps or blanked, careful=gaps or blanked):
-                if not np.isfinite(squared_norm(stored_entries(made).values)):
-                    if not (gaps or blanked):
-                        for _ in self._through(block, 0, False, careful=True):  # to find the step at fault
+            block = block if self.taken is None else take_columns(block, self.taken)
+            missing, large = found = flaws(block)
+            gaps = missing and self.expects_gaps
+            if large or missing != gaps:
+                _check(block, gaps, None, self._columns)
+            for made, (missing, large) in self._through(block, found, 0, gaps or blanked, gaps or blanked):
+                if large or (missing and not (self._gaps and (gaps or blanked))):
+                    if not (gaps or blanked):  # again, to find the step at fault, but not over `made`
+                        for _ in self.reusing()._through(block, found, 0, False, True):
                             pass
-                    _check(made, self._gaps, self._rows, self._last)
+                    if not np.isfinite(squared_norm(stored_entries(made).values)):
+                        _check(made, self._gaps, self._rows, self._last)
                 yield from (made,) if self.form.sparse else dense_slabs(made)
 
-    def _through(self, block: AnyBlock, first: int, gaps: bool, careful: bool) -> Iterator[AnyBlock]:
-        """The steps from number `first` on. If `careful`, each is watched for making what is not a number."""
+    def _through(
+        self, block: AnyBlock, found: _Flaws | None, first: int, gaps: bool, careful: bool
+    ) -> Iterator[tuple[AnyBlock, _Flaws]]:
+        """The steps from number `first` on. If `careful`, each is watched for making what is not a number.
+
+        `found` is the block's `flaws`, if they are known.
+        """
         if first == len(self._stages):
-            yield block
+            yield block, found or flaws(block)
             return
         stage = self._stages[first]
         change = copy.copy(stage.change)
         change.gaps = gaps and (self._gaps or any(later.change.fills for later in self._stages[first:]))
+        change.buffer = self._buffers[first]  # type: ignore[assignment]
         for part in dense_slabs(block) if stage.dense else (block,):
             with np.errstate(all="ignore"):
                 made = change.change(part)
-            if careful and not isinstance(change, SelectRows):
+            own = found if made is block else None
+            if (
+                careful
+                and made is not part
+                and not isinstance(change, SelectRows)
+                and any(own := flaws(made))
+            ):
                 _blame(stage, part, made, change.blanks and change.gaps)
             if made.shape[0]:
-                yield from self._through(made, first + 1, gaps, careful)
+                yield from self._through(made, own, first + 1, gaps, careful)
+
+
+def chosen_cuts(inner: Cuts, rows: np.ndarray | None, source: Stepped, budget: ReadBudget) -> Cuts:
+    """The cuts of a source that is made of these rising rows of its inner one, or of all."""
+    edges = inner.bounds if rows is None else np.searchsorted(rows, inner.bounds)
+    bounds, heights = np.unique(edges), np.diff(edges)
+    if source.sparse:
+        shares = heights / np.diff(inner.bounds)
+        weights = np.ceil(inner.weights * shares)
+        return Cuts(bounds, weights[heights > 0].astype(np.int64))
+    weight = source.row_bytes + budget.row_overhead
+    if source.inner.sparse:  # its pieces would be many times larger once they are dense
+        bounds = np.union1d(bounds, np.arange(0, bounds[-1], max(1, budget.piece_bytes // weight)))
+    return Cuts(bounds, np.diff(bounds) * weight)
+
+
+def working_bytes(source: Stepped, chain: Chain, budget: ReadBudget) -> int:
+    """A step holds its input, its output, and perhaps both in double precision. Some keep a buffer each."""
+    inner, changes = source.inner, chain.changes
+    slab = (
+        budget.sparse_slab_bytes
+        if inner.sparse
+        else budget.dense_slab_rows(inner.row_bytes) * inner.row_bytes
+    )
+    slab = min(slab, inner.nbytes) + (inner.sparse and not source.sparse) * DENSE_SLAB_BYTES
+    buffers = sum(change.copies or change.fills for change in changes) * (not source.sparse)
+    rows = sum(values.nbytes for change in changes for values in change.rows.values())
+    return inner.footprint(budget) + max(4, buffers + 3) * slab + rows
 
 
 def _in_input(error: EntryError, rows: np.ndarray | None, columns: np.ndarray) -> EntryError:
@@ -183,8 +249,6 @@ def _check(block: AnyBlock, gaps: bool, rows: np.ndarray | None, columns: np.nda
 def _blame(stage: _Stage, before: AnyBlock, after: AnyBlock, may_blank: bool) -> None:
     """An error if the step has made a NaN or an infinity."""
     values = stored_entries(after).values
-    if np.isfinite(values).all():
-        return
     before = before if stage.change.keep is None else take_columns(before, stage.change.keep)
     more = np.count_nonzero(np.isnan(values)) > np.count_nonzero(np.isnan(stored_entries(before).values))
     if not (np.isinf(values).any() or (more and not may_blank)):

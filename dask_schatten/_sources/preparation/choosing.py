@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._kernels.prepare import AnyBlock, scale_columns, scale_rows, take_rows
+from ..._kernels.blocks import DenseBlock
+from ..._kernels.prepare import AnyBlock, affine, scale_columns, scale_rows, take_rows
 from .base import Change, Form, rows_of
 
 
 class _Linear(Change):
-    real = False
+    real, quick = False, True
 
     def form(self, before: Form) -> Form:
         return before
@@ -20,7 +21,7 @@ class _Linear(Change):
 class SelectRows(_Linear):
     """`rows["index"]` has a value for each row of the output. The chain sorts it for the workers."""
 
-    name, rows_only = "select_rows", True
+    name, rows_only, copies = "select_rows", True, True
 
     def __str__(self) -> str:
         return f"select({self.options['count']:,} rows)"
@@ -28,7 +29,7 @@ class SelectRows(_Linear):
     def change(self, block: AnyBlock) -> AnyBlock:
         index = self.rows["index"]
         first, last = np.searchsorted(index, [block.start, block.start + block.shape[0]])
-        return take_rows(block, index[first:last] - block.start, int(first))
+        return take_rows(block, index[first:last] - block.start, int(first), self.buffer)
 
 
 class SelectColumns(_Linear):
@@ -62,10 +63,12 @@ class WeightRows(_Linear):
 
 
 class WeightColumns(_Linear):
-    name = "weight_columns"
+    name, copies = "weight_columns", True
 
     def __str__(self) -> str:
         return "weight(columns)"
 
     def change(self, block: AnyBlock) -> AnyBlock:
+        if isinstance(block, DenseBlock) and block.values.dtype.kind == "f":
+            return affine(block, self.buffer, factors=self.columns["weights"])
         return scale_columns(block, self.columns["weights"])

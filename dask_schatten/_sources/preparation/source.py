@@ -8,18 +8,20 @@ from functools import partial
 
 import numpy as np
 
-from ..base import DENSE_SLAB_BYTES, ReadBudget, Reader, Source
+from ..base import ReadBudget, Reader, Source
 from ..scanned import Reordered, Turned
 from ..steps.spread import Spread
 from ..steps.step import Stepped, stepped_reader
+from .across import Across
 from .base import Change, Form, Lesson
-from .chain import Chain, require_learnt
+from .chain import Chain, require_learnt, working_bytes
 
 
 class Prepared(Stepped):
     """The steps applied to `inner`. `first` and `have` are as for `Chain`. Its `nnz` is about an upper bound."""
 
     step: Chain
+    compiles = True
 
     def __init__(
         self,
@@ -38,6 +40,9 @@ class Prepared(Stepped):
             least = 1.0 if inner.shipped or inner.graph_backed else 0.0
             self.growth = max(least, m * n * self.dtype.itemsize / inner.nbytes)
         self.worth_staging = inner.worth_staging or 2 * n <= inner.shape[1]
+        # Whether each column can be prepared by itself.
+        self._apart = not (inner.offset_rank or any(change.mixes for change in self.changes))
+        self.by_columns = inner.by_columns if self._apart else False
 
     def _chain(self) -> Chain:
         return Chain(self.changes, self._first, self._have, self._form, self._dense)
@@ -52,33 +57,41 @@ class Prepared(Stepped):
                     Prepared(self.inner, self.changes[:i], self._first, self._have).in_order(),
                 )
 
-    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+    def _learnt_chain(self) -> Chain:
         require_learnt(self.changes)
-        chain = self._chain()  # anew, with what has been learnt since
-        inner = replace(budget, gaps=True) if any(change.fills for change in self.changes) else budget
-        return partial(stepped_reader, self.inner.opener(inner), chain.with_gaps() if budget.gaps else chain)
+        return self._chain()  # anew, with what has been learnt since
+
+    def opener(self, budget: ReadBudget) -> Callable[..., Reader]:
+        chain = self._learnt_chain().with_gaps() if budget.gaps else self._learnt_chain()
+        return partial(stepped_reader, self.inner.opener(replace(budget, gaps=chain.expects_gaps)), chain)
 
     def footprint(self, budget: ReadBudget) -> int:
-        """A step holds its input, its output, and perhaps both in double precision."""
-        slab = (
-            budget.sparse_slab_bytes
-            if self.inner.sparse
-            else budget.dense_slab_rows(self.inner.row_bytes) * self.inner.row_bytes
-        )
-        made_dense = self.inner.sparse and not self.sparse
-        rows = sum(values.nbytes for change in self.changes for values in change.rows.values())
-        return (
-            self.inner.footprint(budget)
-            + 4 * (min(slab, self.inner.nbytes) + made_dense * DENSE_SLAB_BYTES)
-            + rows
-        )
+        return working_bytes(self, self.step, budget)
 
     def transposed(self) -> Source:
-        return Turned(self)
+        return self.turned(self) if self.step.order is None else Turned(self)
+
+    def turned(self, upright: Source) -> Source:
+        """The transpose of `upright`, which is this matrix `in_order`."""
+        return Across(upright, self.inner, self.step, self._learnt_chain) if self._apart else Turned(upright)
 
     def in_order(self) -> Source:
         """The steps run in the stored order of the rows, which may not be the one that was selected."""
-        return self if self.step.order is None else Reordered(self, self.step.order)
+        return self if self.step.order is None else _InOrder(self, self.step.order)
+
+
+class _InOrder(Reordered):
+    inner: Prepared
+
+    def __init__(self, inner: Prepared, order: np.ndarray) -> None:
+        super().__init__(inner, order)
+        self.by_columns = inner.by_columns
+
+    def fingerprint(self) -> str:
+        return self.inner.fingerprint() + "Reordered"
+
+    def transposed(self) -> Source:
+        return self.inner.turned(self)
 
 
 @dataclass(frozen=True)

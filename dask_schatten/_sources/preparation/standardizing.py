@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.prepare import AnyBlock, at_entries, map_entries, scale_columns, shift_columns
+from ..._kernels.blocks import DenseBlock
+from ..._kernels.prepare import AnyBlock, affine, at_entries, map_entries, scale_columns, shift_columns
 from ..._kernels.reductions import Partial
 from ..._kernels.statistics import ColumnMoments
 from .base import DENSE, Arrays, Change, Form, Lesson
@@ -24,7 +25,7 @@ def _means(found: Partial) -> Arrays:
 
 
 class Standardize(Change):
-    name = "standardize"
+    name, quick, copies = "standardize", True, True
 
     def lesson(self) -> Lesson | None:
         return (
@@ -44,11 +45,13 @@ class Standardize(Change):
         return before.shifted() if self.options["center"] else before
 
     def change(self, block: AnyBlock) -> AnyBlock:
-        center, most = self.options["center"], self.options["max_value"]
-        if center:
-            block = shift_columns(block, -self.value("mean"))
-        if self.options["scale"]:
-            block = scale_columns(block, 1 / self.value("spread"))
+        center, scale, most = (self.options[name] for name in ("center", "scale", "max_value"))
+        shifts, factors = -self.value("mean") if center else 0, 1 / self.value("spread") if scale else 1
+        if isinstance(block, DenseBlock):
+            block = affine(block, self.buffer, shifts, factors)
+        else:
+            block = shift_columns(block, np.asarray(shifts)) if center else block
+            block = scale_columns(block, np.asarray(factors)) if scale else block
         if most is not None:
             block = map_entries(block, partial(np.clip, a_min=-most if center else None, a_max=most), 0)
         return block
@@ -57,7 +60,7 @@ class Standardize(Change):
 class FillMissing(Change):
     """A column with no values at all has the mean 0."""
 
-    name, fills = "fill_missing", True
+    name, fills, quick = "fill_missing", True, True
 
     def lesson(self) -> Lesson | None:
         return Lesson(ColumnMoments(), _means) if self.options["value"] == "mean" else None
@@ -66,11 +69,16 @@ class FillMissing(Change):
         if not self.gaps:
             return block
         value = self.options["value"]
-        return _filled(block, self.value("mean") if value == "mean" else np.full(block.shape[1], value))
+        fills = self.value("mean") if value == "mean" else np.full(block.shape[1], value)
+        return (
+            affine(block, self.buffer, fills=fills)
+            if isinstance(block, DenseBlock)
+            else _filled(block, fills)
+        )
 
 
 class StandardizeGenotypes(Change):
-    name, fills = "standardize_genotypes", True
+    name, fills, quick, copies = "standardize_genotypes", True, True, True
     remedy = "it needs allele counts from 0 to 2, with NaN for a missing call"
 
     def lesson(self) -> Lesson:
@@ -81,8 +89,11 @@ class StandardizeGenotypes(Change):
 
     def change(self, block: Any) -> AnyBlock:
         p = self.value("frequency")
+        variance = 2 * p * (1 - p)
+        factors = np.where(variance > 0, variance, np.inf) ** -0.5
+        if isinstance(block, DenseBlock):
+            return affine(block, self.buffer, -2 * p, factors, 0 if self.gaps else np.nan, (0, 2))
         if (impossible := (block.values < 0) | (block.values > 2)).any():
             return replace(block, values=np.where(impossible, np.inf, np.nan_to_num(block.values)))  # type: ignore[no-any-return]
-        variance = 2 * p * (1 - p)
         centred = shift_columns(_filled(block, 2 * p) if self.gaps else block, -2 * p)
-        return scale_columns(centred, np.where(variance > 0, variance, np.inf) ** -0.5)
+        return scale_columns(centred, factors)

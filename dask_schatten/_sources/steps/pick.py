@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._kernels.blocks import Block, checked_squared_norm
 from ..._kernels.prepare import stored_entries, take_columns
+from ..base import Source
 from .rows import ChosenRows, check_missing
 from .step import Step, Stepped
 
@@ -41,5 +42,5 @@ class Pick(Step):
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
         return inner[0], len(self.columns)
 
-    def transposed(self, source: Stepped) -> Step:
-        return ChosenRows(source, self.columns, self.missing, self.names[self.missing])
+    def transposed(self, source: Stepped, turned: Source) -> Step:
+        return ChosenRows(source, turned, self.columns, self.missing, self.names[self.missing])

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._base.errors import EntryError
-from ..._kernels.blocks import Block
-from ..base import DENSE_SLAB_BYTES, Cuts, ReadBudget, block_of
+from ..._kernels.arrays import Buffer
+from ..._kernels.blocks import Block, DenseBlock
+from ..._kernels.offset import OffsetBlock
+from ..._kernels.prepare import take_rows
+from ..base import DENSE_SLAB_BYTES, Cuts, ReadBudget, Source, block_of
 from .step import Step, Stepped
 
 
@@ -22,45 +27,45 @@ class ChosenRows(Step):
 
     copies = True
 
-    def __init__(self, upright: Stepped, places: np.ndarray, missing: np.ndarray, names: np.ndarray) -> None:
+    def __init__(
+        self, upright: Stepped, turned: Source, places: np.ndarray, missing: np.ndarray, names: np.ndarray
+    ) -> None:
         self._upright, self._places, self._missing, self._names = upright.step, places, missing, names
-        self._no_rows = (sp.csr_array if upright.sparse and not upright.offset_rank else np.empty)(
-            (0, upright.shape[0]), dtype=upright.dtype
-        )
+        kind = sp.csr_array if turned.sparse else np.empty
+        self._no_rows = block_of(0, kind((0, upright.shape[0]), dtype=upright.dtype))
+        self._buffer: Buffer | None = None
         # Rows i to j come out of inner rows edges[i] to edges[j], so none goes unchecked.
         self._edges = np.concatenate([[0], np.maximum.accumulate(places)[:-1] + 1, [upright.inner.shape[1]]])
 
+    def reusing(self) -> Step:
+        step = copy.copy(self)
+        step._buffer = Buffer()
+        return step
+
     def apply(self, blocks: Iterator[Block], start: int, stop: int) -> Iterator[Block]:
         for block in blocks:
-            matrix, end = block.matrix(), block.start + block.shape[0]
-            inside = (block.start <= self._missing) & (self._missing < end)
-            if inside.any():
-                check_missing(matrix[self._missing[inside] - block.start].T, 0, self._names[inside])
+            end = block.start + block.shape[0]
+            inside = slice(*np.searchsorted(self._missing, [block.start, end]))
+            if len(rows := self._missing[inside] - block.start):
+                check_missing(take_rows(block, rows, 0, self._buffer).matrix().T, 0, self._names[inside])
             later = self._places[start:stop] >= end
             upto = start + int(later.argmax()) if later.any() else stop
-            yield from self._rows(matrix, block.start, start, upto)
+            yield from self._rows(block, start, upto)
             start = upto
-        yield from self._rows(self._no_rows, 0, start, stop)
+        yield from self._rows(self._no_rows, start, stop)
 
-    def _rows(self, matrix: Any, origin: int, start: int, stop: int) -> Iterator[Block]:
-        """Rows start to stop, out of a matrix whose first row is inner row `origin`."""
-        n, sparse = matrix.shape[1], sp.issparse(matrix)
-        height = len(self._places) if sparse else max(1, DENSE_SLAB_BYTES // (n * matrix.dtype.itemsize))
+    def _rows(self, block: Any, start: int, stop: int) -> Iterator[Block]:
+        dense = isinstance(block, DenseBlock)
+        height = max(1, DENSE_SLAB_BYTES // (block.shape[1] * block.values.itemsize) if dense else stop)
         for first in range(start, stop, height):
             wanted = self._places[first : min(first + height, stop)]
-            rows = matrix[wanted[wanted >= 0] - origin]
-            if sparse:
-                indptr = rows.indptr[np.append(0, np.cumsum(wanted >= 0))]
-                values = sp.csr_array((rows.data, rows.indices, indptr), shape=(len(wanted), n))
-            else:
-                values = np.zeros((len(wanted), n), matrix.dtype)
-                values[wanted >= 0] = rows
-            yield block_of(first, values)
+            rows = take_rows(block, wanted[wanted >= 0] - block.start, first, self._buffer)
+            yield rows if wanted.min() >= 0 else _among_zeros(rows, wanted >= 0)
 
     def token(self) -> bytes:
         return self._places.tobytes()
 
-    def transposed(self, source: Stepped) -> Step:
+    def transposed(self, source: Stepped, turned: Source) -> Step:
         return self._upright
 
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
@@ -76,6 +81,19 @@ class ChosenRows(Step):
             return Cuts(bounds, np.diff(bounds) * (source.row_bytes + budget.row_overhead))
         totals = np.interp(self._edges[bounds], inner.bounds, np.append(0, inner.weights.cumsum()))
         return Cuts(bounds, np.diff(totals).astype(np.int64) + np.diff(bounds) * (8 + budget.row_overhead))
+
+
+def _among_zeros(block: Any, present: np.ndarray) -> Any:
+    def spread(rows: np.ndarray) -> np.ndarray:
+        every = np.zeros((len(present), rows.shape[1]), rows.dtype)
+        every[present] = rows
+        return every
+
+    if isinstance(block, DenseBlock):
+        return replace(block, values=spread(block.values))
+    if isinstance(block, OffsetBlock):
+        return OffsetBlock(_among_zeros(block.sparse, present), spread(block.left), block.right)
+    return replace(block, indptr=block.indptr[np.append(0, np.cumsum(present))])
 
 
 def check_missing(values: Any, start: int, names: np.ndarray) -> None:

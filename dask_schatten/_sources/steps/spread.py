@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._kernels.blocks import Block, DenseBlock, SparseBlock
 from ..._kernels.offset import OffsetBlock
-from ..base import DENSE_SLAB_BYTES
+from ..base import DENSE_SLAB_BYTES, Source
 from .rows import ChosenRows
 from .step import Step, Stepped
 
@@ -46,7 +46,7 @@ class Spread(Step):
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
         return inner[0], self.width
 
-    def transposed(self, source: Stepped) -> Step:
+    def transposed(self, source: Stepped, turned: Source) -> Step:
         places = np.full(self.width, -1)
         places[self.columns] = np.arange(len(self.columns))
-        return ChosenRows(source, places, places[:0], places[:0])
+        return ChosenRows(source, turned, places, places[:0], places[:0])

@@ -29,12 +29,16 @@ class Step(ABC):
     def token(self) -> bytes:
         """Tells it from any other step in a fingerprint. Work folders depend on it."""
 
-    def transposed(self, source: Stepped) -> Step:
-        """The step that does the same to the transpose of `source.inner`."""
+    def transposed(self, source: Stepped, turned: Source) -> Step:
+        """The step that does the same to `turned`, the transpose of `source.inner`."""
         raise TypeError(f"{type(self).__name__} cannot be transposed")
 
     def with_gaps(self) -> Step:
         """The same step, letting missing values through."""
+        return self
+
+    def reusing(self) -> Step:
+        """The same step for one reader, where each block may overwrite the one before."""
         return self
 
     def shape(self, inner: tuple[int, int]) -> tuple[int, int]:
@@ -114,15 +118,16 @@ class Stepped(Source):
         return self.inner.fingerprint() + self._digest
 
     def transposed(self) -> Source:
-        return Stepped(self.inner.transposed(), self.step.transposed(self))
+        turned = self.inner.transposed()
+        return Stepped(turned, self.step.transposed(self, turned))
 
 
 def stepped_reader(opener: Callable[..., Reader], step: Step, *inputs: Any) -> Reader:
-    inner = opener(*inputs)
+    inner, reusing = opener(*inputs), step.reusing()
 
     def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:
         first, last = step.inner_rows(start, stop)
-        return step.apply(
+        return (reusing if reuse else step).apply(
             inner.blocks(first, last, reuse or step.copies) if first < last else iter(()), start, stop
         )
 
