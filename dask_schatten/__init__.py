@@ -15,7 +15,7 @@ from ._base.version import __version__
 
 if TYPE_CHECKING:
     from ._api.anndata_pca import anndata_pca
-    from ._api.certify import Certificate, certify
+    from ._api.certify import certify
     from ._api.estimators import SchattenPCA as SchattenPCA
     from ._api.estimators import SchattenSVD as SchattenSVD
     from ._api.low_rank import low_rank
@@ -27,12 +27,13 @@ if TYPE_CHECKING:
     from ._api.submit import submit
     from ._api.svd import svd
     from ._methods.losses import L1L2, Huber, Tukey
+    from ._results.certificate import Certificate
     from ._results.opening import open_result
     from ._results.result import Result
 
 # Imported on first use, so that the command starts quickly and optional libraries stay optional.
 _HOMES = {
-    "Certificate": "_api.certify",
+    "Certificate": "_results.certificate",
     "certify": "_api.certify",
     "schatten_norm": "_api.norms",
     "ky_fan_norm": "_api.norms",

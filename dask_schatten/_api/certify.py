@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -17,58 +15,12 @@ from .._methods import certificate
 from .._methods.full_spectrum import by_route
 from .._methods.operator import Opener
 from .._passes.session import Session
+from .._results.certificate import Certificate
 from .._sources.base import Source
 from .._sources.opening import open_source
 from .._sources.selection import named_entries
 from .._sources.stack import SideBySide
 from .factors import Factors
-
-
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Certificate:
-    """lower ≤ ‖A − Y·Zᴴ‖_p / ‖A − A_k‖_p ≤ upper. Made by `certify`.
-
-    Attributes:
-        lower, upper: at least 1. `upper` is infinite if the optimum cannot be told from zero.
-        p, k: the norm, and the number of columns of the factors.
-        confidence: the bounds hold with at least this probability; 1 if `exact`.
-        exact: whether both whole spectra were computed, so that the bounds differ only for rounding.
-        at_rounding: the error and the optimum are both rounding in A's precision. The ratio then counts as 1.
-        passes: how many times A was swept.
-    """
-
-    lower: float
-    upper: float
-    p: float
-    k: int
-    confidence: float
-    exact: bool
-    at_rounding: bool
-    passes: int
-
-    def _summary(self) -> dict[str, Any]:
-        return asdict(self)
-
-    def _span(self) -> str:
-        """Rounded outwards, so that what is printed is still a bound."""
-        ends = (self.lower, ROUND_FLOOR), (self.upper, ROUND_CEILING)
-        return " to ".join(f"{float(Context(8, way).create_decimal(x)):.8g}" for x, way in ends)
-
-    def _basis(self) -> str:
-        return ("exact" if self.exact else f"confidence {self.confidence}") + (
-            "; the error and the optimum are both rounding" * self.at_rounding
-        )
-
-    def _rows(self) -> list[tuple[str, str]]:
-        return [
-            ("error / optimum", self._span()),
-            ("judged by", f"p={self.p:g}, k={self.k}"),
-            ("bounds", self._basis()),
-            ("passes", str(self.passes)),
-        ]
-
-    def __repr__(self) -> str:
-        return f"<Certificate: error / optimum is {self._span()} (p={self.p:g}, k={self.k}, {self._basis()})>"
 
 
 def certify(
@@ -119,19 +71,25 @@ def certify(
         session.learn(source)
         if not ours and (center or scale):
             standard = session.survey(source, center, scale).standard
-        claim = _claim(session, source, standard, Y, Z, order, lambda: factors.gather_Y(session.client))
-        bounds, exact = by_route(
-            source.shape,
-            exact,
-            lambda: (certificate.exactly(claim), True),
-            lambda: (certificate.enclosed(claim, 1 - confidence, seed, max_passes), False),
-        )
+        claim = claim_of(session, source, standard, Y, Z, order, lambda: factors.gather_Y(session.client))
+        return judged(session, claim, exact, confidence, seed, max_passes)
+
+
+def judged(
+    session: Session, claim: certificate.Claim, exact: bool | None, confidence: float, seed: int, passes: int
+) -> Certificate:
+    bounds, exact = by_route(
+        claim.shape,
+        exact,
+        lambda: (certificate.exactly(claim), True),
+        lambda: (certificate.enclosed(claim, 1 - confidence, seed, passes), False),
+    )
     lower, upper = bounds or (1.0, 1.0)
     assert not math.isnan(lower) and not math.isnan(upper)
     return Certificate(
         lower=float(lower),
         upper=float(upper),
-        p=order,
+        p=claim.p,
         k=claim.k,
         confidence=1.0 if exact else confidence,
         exact=exact,
@@ -140,7 +98,7 @@ def certify(
     )
 
 
-def _claim(
+def claim_of(
     session: Session,
     A: Source,
     standard: Standardization,

@@ -67,7 +67,8 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     _center: bool
     p: float
     eps: float
-    component_tol: float | None = 1e-3  # for pickles that lack it
+    component_tol: float | None = 1e-3  # these two are for pickles that lack them
+    confidence: float | None = None
     max_passes: int
     random_state: Any
 
@@ -166,7 +167,9 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         source = open_source(self._validated(X, reset=True))
         _refuse_complex(source.dtype)
         options = self._rank(*source.narrowed().shape)
-        options |= {name: getattr(self, name) for name in ("p", "eps", "component_tol", "max_passes")}
+        options |= {
+            name: getattr(self, name) for name in ("p", "eps", "component_tol", "confidence", "max_passes")
+        }
         result = low_rank(
             source, center=self._center, exact_y=True, seed=seed_from(self.random_state), **options
         )
@@ -182,9 +185,12 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.singular_values_ = values.astype(source.dtype)
         self.n_components_, self.n_features_in_ = result.k, source.shape[1]
         self.n_passes_, self.error_estimate_ = result.passes, result.error_estimate
+        self.certificate_ = result.certificate
         self._describe(source, result, spread)
         steps = result._steps and result._steps.without_rows()
-        self._fitted = replace(result, Y=None, Z=result.Z[:, :0].copy(), _model=None, _steps=steps)
+        self._fitted = replace(
+            result, Y=None, Z=result.Z[:, :0].copy(), _model=None, _further=None, _steps=steps
+        )
         self._keep_names(result._labels)
         return source, result.Y, rotation
 
@@ -238,13 +244,15 @@ class SchattenSVD(_Decomposition):
 
     Args:
         n_components: the rank.
-        p, eps, component_tol, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        p, eps, component_tol, confidence, max_passes: as for `low_rank`, with defaults that hold the
+            components closer.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
     Attributes:
         components_, singular_values_, explained_variance_, explained_variance_ratio_, n_components_,
         n_features_in_, feature_names_in_: as in scikit-learn.
         n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
+        certificate_: with `confidence`, the proved bound on error / optimum. Otherwise None.
     """
 
     _center = False
@@ -256,6 +264,7 @@ class SchattenSVD(_Decomposition):
         p: float = 2,
         eps: float = 1e-4,
         component_tol: float | None = 1e-3,
+        confidence: float | None = None,
         max_passes: int = 30,
         random_state: Any = 0,
     ) -> None:
@@ -263,6 +272,7 @@ class SchattenSVD(_Decomposition):
         self.p = p
         self.eps = eps
         self.component_tol = component_tol
+        self.confidence = confidence
         self.max_passes = max_passes
         self.random_state = random_state
 
@@ -282,7 +292,8 @@ class SchattenPCA(_Decomposition):
     Args:
         n_components: how many to keep; a share of the variance, between 0 and 1; or None for all.
         whiten: give each column of the scores unit variance. One with no variance is left as it is.
-        p, eps, component_tol, max_passes: as for `low_rank`. The defaults here hold the components closer.
+        p, eps, component_tol, confidence, max_passes: as for `low_rank`, with defaults that hold the
+            components closer.
         max_rank: the most components that a share of the variance may take.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
@@ -290,6 +301,7 @@ class SchattenPCA(_Decomposition):
         components_, singular_values_, explained_variance_, explained_variance_ratio_, mean_,
         noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_: as in scikit-learn.
         n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
+        certificate_: with `confidence`, the proved bound on error / optimum. Otherwise None.
     """
 
     _center = True
@@ -302,6 +314,7 @@ class SchattenPCA(_Decomposition):
         p: float = 2,
         eps: float = 1e-4,
         component_tol: float | None = 1e-3,
+        confidence: float | None = None,
         max_passes: int = 30,
         max_rank: int = 100,
         random_state: Any = 0,
@@ -311,6 +324,7 @@ class SchattenPCA(_Decomposition):
         self.p = p
         self.eps = eps
         self.component_tol = component_tol
+        self.confidence = confidence
         self.max_passes = max_passes
         self.max_rank = max_rank
         self.random_state = random_state

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -16,14 +17,18 @@ from .._kernels.standardization import widened
 from .._kernels.threads import single_threaded_blas
 from .._methods import METHODS, precision, transposition
 from .._methods.losses import describe_loss
-from .._methods.problem import Problem, Solution
+from .._methods.problem import OWN_RISK, Problem, Proof, Solution
 from .._passes.operator import BlockOperator
 from .._passes.row_product import OnDriver
 from .._passes.runner import Journal
 from .._passes.session import Session
+from .._results.certificate import Certificate
 from .._results.result import Result
 from .._sources.base import Source
+from .._sources.opening import open_source
 from .._sources.preparation.replay import Steps
+from .certify import claim_of, judged
+from .factors import Factors
 from .options import Options
 from .route import Route, routes
 
@@ -38,7 +43,8 @@ class Job:
         """`source` is the matrix as the user sees it; the method works on its kept columns alone."""
         self.source, self.options, self.session = source, options, session
         session.passes = source.passes_spent
-        self._take_first(routes(source.narrowed(), options))
+        self._posed = options.pose(source)
+        self._take_first(routes(source.narrowed(), self._posed, options))
 
     def _take_first(self, candidates: Sequence[Route]) -> None:
         """The first that fits. If none does, the refusal is that of the last method, in its best form."""
@@ -70,15 +76,14 @@ class Job:
         method, transposed = str(request.get("method")), bool(request.get("transposed"))
         allowed = transposition.METHODS if self.options.method == "auto" else (self.options.method,)
         if method in allowed and (method, transposed) != (self.route.method, self.route.transposed):
-            self._take_first(
-                [Route.of(self.source.narrowed(), self.options, method, transposed, "as before")]
-            )
+            self._take_first([Route.of(self.source.narrowed(), self._posed, method, transposed, "as before")])
 
     @contextmanager
     def solved(self, journal: Journal | None = None) -> Iterator[tuple[BlockOperator, Solution]]:
         """The solution, while the workers hold its Y."""
         self.labels = self.source.labels and self.source.labels.settled()
         self.session.learn(self.source)
+        self._earlier = self.session.passes  # these do not count toward max_passes
         try:
             with self._solved(journal) as found:
                 yield found
@@ -131,6 +136,10 @@ class Job:
         """With a row of Z for every column of the input; and why it did not converge, if it did not."""
         options, kept, complaint = self.options, self.source.kept, self._complaint(A, solution)
         standard = A.row_standard if self.route.transposed else A.standard
+        sizes = (
+            self.sizes | solution.sizes | ({"generation": options.start.generation} if options.start else {})
+        )
+        further = None if solution.further is None else solution.further.astype(solution.Z.dtype)
         result = Result(
             Y=Y,
             Z=solution.Z if kept is None else widened(solution.Z, kept),
@@ -139,16 +148,18 @@ class Job:
             error_estimate=solution.estimate,
             converged=complaint is None,
             method=self.route.method,
-            sizes=self.sizes | solution.sizes,
+            sizes=sizes,
             p=options.p,
             eps=options.eps,
             component_tol=options.component_tol,
+            certificate=self._certificate(solution, A.runner.passes),
             loss=options.loss,
             seed=options.seed,
             frobenius_norm=A.norm,
             history=tuple(solution.history),
             _frame=standard if kept is None else standard.widened(kept),
             _model=solution.model,
+            _further=further if kept is None or further is None else widened(further, kept),
             _kept=kept,
             _labels=self.labels,
             _recipe=self.source.recipe,
@@ -156,6 +167,46 @@ class Job:
             _steps=Steps.of(self.source),
         )
         return result, complaint
+
+    def _certificate(self, solution: Solution, passes: int) -> Certificate | None:
+        if (confidence := self.options.confidence) is None:
+            return None
+        proof = solution.proof or Proof(math.inf, 0.0)
+        return Certificate(
+            lower=1.0,
+            upper=float(proof.upper(solution.Z.dtype)),
+            p=self.options.p,
+            k=len(solution.values),
+            confidence=1.0 if proof.exact else confidence,
+            exact=proof.exact,
+            at_rounding=False,
+            passes=passes,
+        )
+
+    def proved(self, result: Result, complaint: str | None) -> tuple[Result, str | None]:
+        """The same, with what `certify` can add in the passes that are left, if the method's own proof fell short."""
+        options, session, found = self.options, self.session, result.certificate
+        if found is None or options.confidence is None or found.upper <= 1 + options.eps:
+            return result, complaint
+        if (left := options.max_passes - result.passes + self._earlier) >= 3:
+            factors, risk = Factors.of(result, None), (1 - OWN_RISK) * (1 - options.confidence)
+            used = np.arange(len(result.Z)) if result._kept is None else np.flatnonzero(result._kept)
+            source, Z = self.source.narrowed(), result.Z[used].astype(wide_dtype(result.Z.dtype))
+            standard, gather = result._frame.take(used), lambda: factors.gather_Y(session.client)
+            claim = claim_of(session, source, standard, open_source(result.Y), Z, options.p, gather)
+            with suppress(TooLargeError):
+                second = judged(session, claim, None, 1 - risk, self.problem.seed, left)
+                if second.upper < found.upper:
+                    found = second if second.exact else replace(second, confidence=options.confidence)
+        result = replace(result, certificate=replace(found, passes=session.passes), passes=session.passes)
+        if found.upper <= 1 + options.eps:
+            return result, complaint
+        if left < 3 or session.passes - self._earlier >= options.max_passes:
+            cause = f"max_passes={options.max_passes} was reached; raise max_passes or eps"
+        else:
+            cause = "raise eps, or ask certify for exact=True, which can resolve a smaller optimum"
+        own = f"the proved excess is {found.upper - 1:.2g}, above eps={options.eps:g}: {cause}"
+        return replace(result, converged=False), complaint or own
 
     def _complaint(self, A: BlockOperator, solution: Solution) -> str | None:
         problem, method, single = self.problem, self.route.method, A.dtype != wide_dtype(A.dtype)
@@ -186,7 +237,7 @@ class Job:
     def request(self) -> dict[str, Any]:
         """Everything that decides the factors. A job resumes only if this is unchanged."""
         problem, source = self.problem, self.source
-        plain = "k", "share", "eps", "component_tol", "seed", "max_passes"
+        plain = "k", "share", "eps", "component_tol", "confidence", "seed", "max_passes"
         request = {
             "shape": source.narrowed().shape,
             "exact_y": self.options.exact_y,

@@ -27,6 +27,8 @@ def low_rank(
     p: float = 1,
     eps: float = 0.01,
     component_tol: float | None = None,
+    confidence: float | None = None,
+    start: Result | str | os.PathLike[str] | None = None,
     loss: Loss | None = None,
     method: str = "auto",
     center: bool = False,
@@ -57,6 +59,9 @@ def low_rank(
         p: the Schatten norm: 1 is nuclear, 2 Frobenius, infinity spectral.
         eps: how far above the optimum the error may be.
         component_tol: the relative error allowed in each squared singular value, to be met beside eps.
+        confidence: go on until eps is proved, and return the proof as `certificate`. It is wrong with
+            probability at most 1 − confidence. The arithmetic is then in double precision.
+        start: an earlier result, or its path, whose components to begin from. Columns are matched by name.
         loss: judge by Σ loss(σᵢ) instead of a norm: `Huber`, `Tukey`, `L1L2` or an increasing function.
         method: "auto", "sketch", "exact", "li-woodruff" or "countsketch".
         center, scale: subtract each column's mean, divide by its standard deviation. Sparse stays sparse.
@@ -81,6 +86,8 @@ def low_rank(
         p=p,
         eps=eps,
         component_tol=component_tol,
+        confidence=confidence,
+        start=start,
         loss=loss,
         method=method,
         center=center,
@@ -118,7 +125,8 @@ def factorize(A: Any, options: Options) -> Result:
 
 def _held(job: Job) -> tuple[Result, str | None]:
     with job.solved() as (A, solution):
-        return job.result(A, solution, solution.Y.persist(A.runner))
+        found = job.result(A, solution, solution.Y.persist(A.runner))
+    return job.proved(*found)
 
 
 def _stored(job: Job) -> tuple[Result, str | None]:
@@ -149,6 +157,7 @@ def _stored(job: Job) -> tuple[Result, str | None]:
                 result, complaint = job.result(A, solution, format.lazy_Y(staged))
                 if job.labels is not None:
                     write_labels(staged / "labels", job.labels, lambda *graph: session.backend.run([graph]))
+            result, complaint = job.proved(result, complaint)
             format.finish(staged, result, writer, workspace.evidence)
             workspace.publish()
     result = open_result(options.out, storage_options=options.storage_options)

@@ -11,10 +11,13 @@ import numpy as np
 
 from .._base.arguments import flag, fraction, norm_order, tolerance, whole_number
 from .._base.errors import InputError
+from .._kernels.arrays import wide_dtype
+from .._kernels.hashing import generator
 from .._methods import METHODS
 from .._methods.losses import Loss, Objective
 from .._methods.problem import Problem
 from .._sources.base import Source
+from .start import Start
 
 METHOD_NAMES = ("auto", *METHODS)
 _DEFAULT_MAX_RANK = 100
@@ -39,6 +42,8 @@ class Options:
     p: float = 1
     eps: float = 0.01
     component_tol: float | None = None
+    confidence: float | None = None
+    start: Any = None
     loss: Loss | None = None
     method: str = "auto"
     center: bool = False
@@ -66,12 +71,11 @@ class Options:
                 f"sizes is {sizes!r}; give a dict whose keys are among {list(allowed)} for this method"
             )
         flags = "center", "scale", "exact_y", "overwrite", "resume"
+        optional = "component_tol", "confidence"
         checked = {
             "p": norm_order(self.p),
             "eps": tolerance(self.eps),
-            "component_tol": None
-            if self.component_tol is None
-            else fraction("component_tol", self.component_tol),
+            **{name: fraction(name, v) for name in optional if (v := getattr(self, name)) is not None},
             "seed": whole_number("seed", self.seed, 0),
             "max_passes": whole_number("max_passes", self.max_passes, 2),
             "sizes": {name: whole_number(f"sizes[{name!r}]", value, 1) for name, value in sizes.items()},
@@ -79,12 +83,23 @@ class Options:
         }
         vars(self).update(checked)
         Objective(self.p, self.loss).check()
+        if self.confidence is not None and self.loss is not None:
+            raise InputError(
+                "only a norm can be proved, not a loss; give p with confidence, or leave one out"
+            )
+        if self.start is not None:
+            vars(self).update(start=Start.of(self.start, self.storage_options))
 
     def pose(self, source: Source) -> Problem:
+        """The problem for the columns of `source` that are in use."""
+        start, seed = self.start and self.start.matched(source), self.seed
+        if self.start:  # the earlier components must owe nothing to the random numbers that will judge them
+            seed = int(generator(seed, f"generation {self.start.generation}").integers(2**63))
+        source = source.narrowed()
         k, share = self._rank(source)
         return Problem(
             shape=source.shape,
-            dtype=source.dtype,
+            dtype=wide_dtype(source.dtype) if self.confidence else source.dtype,
             sparse=source.sparse,
             # Rows with a low-rank term are gathered dense.
             most_entries=source.shape[1].__mul__ if source.offset_rank else source.most_entries,
@@ -92,12 +107,15 @@ class Options:
             share=share,
             objective=Objective(self.p, self.loss),
             eps=self.eps,
-            seed=self.seed,
+            seed=seed,
             max_passes=self.max_passes,
             exact_y=self.exact_y,
             overrides=self.sizes or {},
             component_tol=self.component_tol,
             density=_density(source) if source.sparse else 1.0,
+            confidence=self.confidence,
+            stored_precision=float(np.finfo(source.dtype).eps),
+            start=start,
         )
 
     def _rank(self, source: Source) -> tuple[int, float | None]:

@@ -31,6 +31,7 @@ from .._storage.location import Location
 from .commands.steps import Call
 from .detached import host
 from .low_rank import low_rank
+from .start import Start
 
 _WATCH_SECONDS = 30.0  # the scheduler logs each call, so one call waits this long
 
@@ -137,6 +138,10 @@ def start(
             "submit needs a scheduler that another process can reach; give client=, or use low_rank"
         )
     A = _stored(A, storage_options)
+    if isinstance(earlier := options.get("start"), str | os.PathLike):
+        options["start"] = Location.of(earlier).path
+    elif earlier is not None:
+        options["start"] = Start.of(earlier, storage_options)
     job = {
         "path": A if isinstance(A, str) else None,
         "output": output,

@@ -59,7 +59,7 @@ def approximate(
     outputs.check_usable(source, options)
     with reading.as_store(source, options["out"], note, cluster) as store:
         A = reading.open(store)
-        Options(**problem).pose(A)
+        Options(**problem, storage_options=reading.storage_options).pose(A)
         with cluster.client() as client:
             result = ds.low_rank(A, client=client, **options)
     show(result_facts(result), result._rows())

@@ -145,6 +145,8 @@ problem = _group(
     click.option(
         "--component-tol", type=float, help="The relative error allowed in each squared singular value."
     ),
+    click.option("--confidence", type=float, help="Go on until eps is proved, with this probability."),
+    click.option("--start", metavar="RESULT", help="Begin from the components of this earlier result."),
     click.option(
         "--loss", metavar="NAME", callback=_loss, help="Instead of -p: huber:TAU, tukey:TAU[:P] or l1l2."
     ),

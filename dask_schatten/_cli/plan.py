@@ -33,7 +33,7 @@ def plan(source: str, out: str | None, problem: dict[str, Any], cluster: Cluster
     """
     if reading.converts(source):
         raise InputError(f"{source} cannot be planned without reading it; run 'dask-schatten convert' first")
-    A = reading.open(source)
+    A, problem["storage_options"] = reading.open(source), reading.storage_options
     if cluster.scheduler is None:
         found = ds.plan(A, out=out or "OUT", **problem, **cluster.size())
     else:

@@ -22,7 +22,7 @@ from .operator import Opener, Operator, product_needs
 _PROBES = 16  # Gaussian starts for each ceiling
 _BASIS_ENTRIES = 2**27
 _ERROR_ROUNDINGS = 256  # epsilons, in a typical column's own units, that factors at rounding may be off by
-_EVENTS = 5  # ceilings that share the risk: two for rounding level, and three for the enclosure
+_EVENTS = 5  # that share the risk: two ceilings for rounding level; then three more, or one and a floor
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,8 @@ def enclosed(claim: Claim, risk: float, seed: int, max_passes: int) -> Interval 
         for _ in range(steps):
             if space.width:
                 space.absorb(A.gram_times(space.pending)[0])
-        enclosure = Enclosure(space, Z, C, K, min(m, n), (total, error_total), allowance)
+        inside = space.coordinates(Z), space.coordinates(C)
+        enclosure = Enclosure(space, *inside, K, min(m, n), (total, error_total), allowance)
 
         # Up to p = 2 the largest singular values of the error and of the optimum matter little.
         known = enclosure.known_parts[: 3 if claim.p > 2 else 1]
@@ -129,9 +130,10 @@ def enclosed(claim: Claim, risk: float, seed: int, max_passes: int) -> Interval 
                 run.absorb(products[i] - space.vectors(part @ space.coordinates(run.pending)))
                 ceilings[i] = min(ceilings[i], run.ceiling(risk, allowance / math.sqrt(n)))
             reached = [run.largest() for run in runs]
-            lower, upper = ratio_bounds(*enclosure.spectra(ceilings, reached), k, claim.p)
+            floor = enclosure.power_floor(runs[0], ceilings[0], risk, claim.p)
+            lower, upper = enclosure.ratio(ceilings, reached, claim.p, floor)[0]
             # No ceiling can fall below its Ritz value, which tells what more passes could gain.
-            best = ratio_bounds(*enclosure.spectra(reached, reached), k, claim.p)
+            best = enclosure.ratio(reached, reached, claim.p, floor)[0]
             settled = upper - lower <= 1.25 * (best[1] - best[0]) + 1e-4
             if M.passes + A.passes >= max_passes or (settled and (upper < math.inf or runs[0].steps > 3)):
                 return lower, upper

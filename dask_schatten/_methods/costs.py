@@ -41,13 +41,13 @@ def of_exact(problem: Problem) -> float:
         gram = m * (n * problem.density) ** 2 / 2 * _PAIR * double / 2
     else:
         gram = m * n * n / 2 * _DENSE * (own if exact.is_rough(problem) else double)
-    solve = n**3 * _EIGEN * (own * (1 + 4 * problem.k / n) if exact.is_partial(n, problem.k) else 2 * double)
+    solve = n**3 * _EIGEN * (own * (1 + 4 * problem.k / n) if exact.is_partial(problem) else 2 * double)
     return gram + solve + n * n * _SQUARE + _passes(problem, 2, problem.k)
 
 
 def of_sketch(problem: Problem) -> float:
     n, sizes, double = problem.shape[1], sketch.sizes(problem), _factors(problem)[1]
-    l, s, fused = sizes["block"], sizes["sketch_rows"], sketch.fused_passes(problem)
+    l, s, fused = sketch.width(problem, sizes), sizes["sketch_rows"], sketch.fused_passes(problem)
     widths = [min(sizes["basis"], (i + 2) * l) for i in range(fused)]
     driver = _BASIS * n * (s * s / 2 + 4 * l * sum(widths)) + _SMALL_SOLVE * sum(w**3 for w in widths)
     products = _passes(problem, 1 + fused + problem.exact_y, 16 + 2 * l * fused + problem.k * problem.exact_y)

@@ -9,11 +9,11 @@ import numpy as np
 from .._kernels.arrays import wide_dtype
 from .._kernels.hashing import generator
 from .._kernels.linalg import leading_eigenpairs
-from . import precision
+from . import precision, proof
 from .bounds.estimate import ErrorModel, exact_model
 from .full_spectrum import by_tsqr
 from .operator import MemoryNeeds, Operator
-from .problem import Problem, Sizes, Solution, padded, signed
+from .problem import Problem, Sizes, Solution, padded, signed, spare_directions
 
 SIZES = ()
 _GRAM_RANGE = 1e-7  # eigenvalues down to this share of the largest keep nine digits in a Gram matrix
@@ -22,6 +22,7 @@ _ROUGH_FROM = 2**27  # multiply-adds; a smaller Gram matrix is quick in any prec
 _ROUGH_ERROR = 1e-4  # the most that single precision may cost an eigenvalue, unless component_tol allows more
 _PROBES = 8
 _PROBE_MARGIN = 5  # eight Gaussian probes shrink a matrix by more than this once in 40,000 draws at most
+_SPARE = 13  # eigenvectors after the first k + 1, for warm starts
 _PARTIAL_FROM = 4  # columns for each eigenvector; with fewer, it is as quick to find them all
 
 _Spectrum = tuple[ErrorModel, np.ndarray]  # and the right singular vectors
@@ -59,9 +60,9 @@ def is_rough(problem: Problem) -> bool:
     return _single(problem.dtype) and not problem.sparse and spare_pass and m * n * n >= _ROUGH_FROM
 
 
-def is_partial(n: int, k: int) -> bool:
+def is_partial(problem: Problem) -> bool:
     """Whether only the leading eigenvectors are found at first."""
-    return n >= _PARTIAL_FROM * max(k + 1, 32)
+    return problem.shape[1] >= _PARTIAL_FROM * max(problem.k + 1, 32) and not problem.confidence
 
 
 def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
@@ -78,7 +79,9 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
     Z, _ = signed(V[:, : len(values)], A.dtype)
     Y = A.times(Z)
     limit = None if problem.is_met(model, values, estimate) else "precision"
-    return Solution(Y, Z, values, model, [(A.passes, estimate)], limit)
+    proved = proof.of_spectrum(A, problem, model, len(values)) if problem.confidence else None
+    further = V[:, len(values) : len(values) + spare_directions(*Z.shape)]
+    return Solution(Y, Z, values, model, [(A.passes, estimate)], limit, proof=proved, further=further)
 
 
 def _judged(A: Operator, problem: Problem, model: ErrorModel) -> tuple[np.ndarray, float]:
@@ -119,10 +122,10 @@ def _accurate(A: Operator, problem: Problem, G: np.ndarray, error: float) -> Ite
         resolved = model.values[min(count, most) - 1] ** 2 >= _GRAM_RANGE
         return bool(resolved) and model.gram_error <= allowed and problem.is_met(model, values, estimate)
 
-    if is_partial(n, problem.k) and count < most:
+    if is_partial(problem) and (found := count + min(_SPARE, spare_directions(n, problem.k))) < most:
         for dtype in dict.fromkeys([A.dtype, G.dtype]):
-            squares, V, residual = leading_eigenpairs(G, count, dtype)
-            rest = G.trace().real - squares.sum() - n**0.5 * (error + residual), most - count
+            squares, V, residual = leading_eigenpairs(G, found, dtype)
+            rest = G.trace().real - squares.sum() - n**0.5 * (error + residual), most - found
             model = exact_model(np.sqrt(squares.clip(min=0)), eps, A.raw_norm, error + residual, rest)
             if suffices(model):
                 yield model, V

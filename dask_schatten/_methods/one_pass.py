@@ -1,8 +1,8 @@
-"""The default method in one pass, where a sample of the rows is enough to choose R.
+"""The default method in one pass, where a sample of the rows, or an earlier result, is enough to choose R.
 
 Pass 1 then makes C = A·R and Aᴴ·C beside the sketch. As S had no part in choosing R, the sketch gives
-a fair measure of what R missed, whatever the order of the rows. If that is too much, the product is
-dropped and the method goes on from the sketch, exactly as if there had been no sample.
+a fair measure of what R missed, whatever the order of the rows. If that is too much, the method goes
+on from the sketch: exactly as if there had been no sample, or with an earlier result's directions beside R.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .._kernels.linalg import leading_left_vectors, thin_qr
 from .._kernels.thin import gram, inner, subtract_product, times
 from .bounds.estimate import SHRINKAGE, ErrorModel, measured_model
 from .operator import EarlyProduct, Operator
-from .problem import Problem, Sizes, Solution, factors, padded, start_space
+from .problem import Problem, Sizes, Solution, factors, following, padded, start_space
 
 _LEAST_ENTRIES = 2**27  # a smaller matrix is read again in about the time that a sample takes
 _RUN_ENTRIES = 2**28  # of A, for each run of the sample; reaching a run can take decoding a whole chunk
@@ -44,6 +44,8 @@ def runs(problem: Problem, sizes: Sizes) -> list[range]:
     fewest, enough = (l * count for count in _ROWS_PER_COLUMN)
     rows = min(enough, int(m * _MOST_SHARE), _MOST_BYTES // (n * problem.dtype.itemsize))
     small = m * n < _LEAST_ENTRIES or rows < fewest or n < 2 * l or sizes["sketch_rows"] < _LEAST_SKETCH_ROWS
+    if problem.confidence or problem.start is not None:
+        return []
     if small or problem.sparse or sizes["identity"] or l <= problem.k or not problem.may_guess:
         return []
     count = min(_MOST_RUNS, math.ceil(m * n / _RUN_ENTRIES))
@@ -99,19 +101,22 @@ def _promising(problem: Problem, values: np.ndarray, rows: int, s: int, unit: fl
     return problem.is_met(model, values[:k] * unit, forecast)
 
 
-def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduct) -> Solution | None:
-    """The factors from the guess, if they meet eps. `sketch` is (SA)ᴴ."""
+def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduct) -> Solution | np.ndarray:
+    """The factors from the guess if they meet eps, and otherwise its best k directions. `sketch` is (SA)ᴴ."""
     Q = early.Q
     space, stats = start_space(A, Q, Q.shape[1], np.zeros(0), sketch.shape[1])
     lengths = np.sqrt(np.vecdot(Q.T, early.H.T).real.clip(min=0))  # of the columns of A·Q
     space.absorb(early.H)
     ritz = space.solve()
+    V = space.vectors(ritz.right[:, : len(ritz.values)])
+    if problem.confidence or sketch.shape[1] < min(_LEAST_SKETCH_ROWS, A.shape[0]):
+        return V[:, : problem.k]
     if not _keeps_digits(early, lengths, ritz.preimage, ritz.values * space.unit):
         _log.info("the guess lost digits")
-        return None
+        return V[:, : problem.k]
 
     # W·B = A·Q·preimage·Vᴴ, for B's right singular vectors V.
-    V, missed = space.vectors(ritz.right[:, : len(ritz.values)]), sketch / sketch.real.dtype.type(space.unit)
+    missed = sketch / sketch.real.dtype.type(space.unit)
     weights = adjoint(ritz.preimage) @ inner(Q.astype(A.dtype), missed)
     subtract_product(missed, V.astype(A.dtype), weights.astype(A.dtype))
     squares = np.linalg.eigvalsh(gram(missed, rough=True))[::-1]
@@ -121,8 +126,9 @@ def accept(A: Operator, problem: Problem, sketch: np.ndarray, early: EarlyProduc
     estimate = sum(model.excess(k, problem.objective))
     _log.info("the estimated excess after one pass is %.2g", estimate)
     if not problem.is_met(model, padded(ritz.values, k) * space.unit, estimate):
-        return None
-    return Solution(*factors(A, problem, space, ritz, k, [early.C]), model, [(A.passes, estimate)])
+        return V[:, : problem.k]
+    found, further = factors(A, problem, space, ritz, k, [early.C]), following(space, ritz, k)
+    return Solution(*found, model, [(A.passes, estimate)], further=further)
 
 
 def _keeps_digits(early: EarlyProduct, lengths: np.ndarray, weights: np.ndarray, values: np.ndarray) -> bool:

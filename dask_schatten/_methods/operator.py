@@ -73,7 +73,7 @@ class Operator(Protocol):
     def sketch_and_multiply(
         self, S: Embedding, R: np.ndarray | None, keep: bool
     ) -> tuple[np.ndarray, EarlyProduct | None]:
-        """`sketch`, and `gram_times` of directions guessed from the `sample`, as one first pass."""
+        """`sketch`, and `gram_times` of directions guessed from the `sample` or given, as one first pass."""
 
     def balanced(self, sketch: BalancedSketch, now: bool) -> tuple[np.ndarray, np.ndarray] | None:
         """That sketch without centring, and with it. Unless it is wanted `now`, it is left to the next pass."""

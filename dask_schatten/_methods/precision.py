@@ -31,9 +31,8 @@ def solve(method: Solver, A: Operator, problem: Problem, sizes: Sizes, dtype: np
     if problem.dtype == dtype:
         return _verified(A, problem, method(A, problem, sizes))
     # The other half is for rounding the factors.
-    tighter = replace(
-        problem, eps=problem.eps / 2, component_tol=problem.component_tol and problem.component_tol / 2
-    )
+    eps = problem.eps if problem.confidence else problem.eps / 2  # a proof leaves its own room
+    tighter = replace(problem, eps=eps, component_tol=problem.component_tol and problem.component_tol / 2)
     return _rounded(_verified(A, problem, method(A, tighter, sizes)), problem, dtype)
 
 
@@ -63,9 +62,13 @@ def _rounded(solution: Solution, problem: Problem, dtype: np.dtype) -> Solution:
     eps, values = problem.eps, solution.values
     model = replace(solution.model, factor_precision=float(np.finfo(dtype).eps))
     estimate = sum(model.excess(len(values), problem.objective))
-    if estimate <= max(eps, 1.1 * solution.estimate) and problem.is_met(model, values, 0) >= problem.is_met(
-        solution.model, values, 0
-    ):
+    proof = solution.proof
+    spoilt = (
+        estimate > max(eps, 1.1 * solution.estimate)
+        or problem.is_met(model, values, 0) < problem.is_met(solution.model, values, 0)
+        or (proof is not None and proof.upper(problem.dtype) <= 1 + eps < proof.upper(dtype))
+    )
+    if not spoilt:
         Y, Z = solution.Y.astype(dtype), solution.Z.astype(dtype)
         history = [*solution.history[:-1], (solution.history[-1][0], estimate)]
         solution = replace(solution, Y=Y, Z=Z, model=model, history=history)

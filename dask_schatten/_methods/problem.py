@@ -16,6 +16,8 @@ from .losses import Objective
 from .operator import Operator, Tall
 
 Sizes = dict[str, Any]
+OWN_RISK = 0.9  # of 1 − confidence, for a method's proof; the rest is for `certify`, if it must follow
+_MOST_SPARE_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Problem:
     may_guess: bool = True  # false where memory is too short for it
     component_tol: float | None = None
     density: float = 1.0  # the expected share of the entries that are stored
+    confidence: float | None = None
+    stored_precision: float = 0.0  # the machine epsilon to which the factors are to be rounded
+    start: np.ndarray | None = None  # weights of the columns as stored, whose scores are likely components
 
     def shortfall(
         self, model: ErrorModel, values: np.ndarray, excess: tuple[float, float]
@@ -65,6 +70,24 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Proof:
+    """That error / optimum is at most `ratio`, and `leverage` more for each epsilon that rounds the factors."""
+
+    ratio: float
+    leverage: float
+    final: bool = False  # whether more passes of its method would be of no use
+    exact: bool = False  # whether it cannot fail
+
+    def upper(self, dtype: np.dtype) -> float:
+        return self.ratio + self.leverage * float(np.finfo(dtype).eps)
+
+    def suffices(self, problem: Problem) -> bool:
+        """With room for the rounding to come, unless that is so coarse that the factors had better stay as they are."""
+        room = min(self.leverage * problem.stored_precision, problem.eps / 2)
+        return max(self.ratio + room, self.upper(problem.dtype)) <= 1 + problem.eps
+
+
+@dataclass(frozen=True)
 class Solution:
     Y: Tall
     Z: np.ndarray
@@ -75,6 +98,8 @@ class Solution:
         None  # what stopped it short of eps or component_tol: "passes", "precision", "range" or "sizes"
     )
     sizes: Sizes = field(default_factory=dict)  # what only the run could tell
+    proof: Proof | None = None
+    further: np.ndarray | None = None  # the directions that follow Z, for a later job to start from
 
     @property
     def estimate(self) -> float:
@@ -82,10 +107,18 @@ class Solution:
 
 
 def start_space(
-    A: Operator, start: np.ndarray, capacity: int, sketch_values: np.ndarray, sketch_rows: int | None
+    A: Operator,
+    start: np.ndarray,
+    capacity: int,
+    sketch_values: np.ndarray,
+    sketch_rows: int | None,
+    rigorous: bool = False,
+    given: int = 0,
 ) -> tuple[Krylov, FirstPassStats]:
     unit, precision = A.raw_norm or 1.0, float(np.finfo(A.dtype).eps)
-    space = Krylov(start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit))
+    space = Krylov(
+        start, capacity, unit, precision, rounding_floor(precision, A.raw_norm / unit), rigorous, given
+    )
     return space, FirstPassStats(
         sketch_values / unit, sketch_rows, A.norm / unit, A.raw_norm / unit, min(A.shape), precision
     )
@@ -103,6 +136,16 @@ def factors(
     parts = np.vsplit(weights, np.cumsum([C.shape[1] for C in kept])[:-1])
     first, *rest = (C @ part for C, part in zip(kept, parts, strict=True))
     return sum(rest, first), Z, values
+
+
+def spare_directions(n: int, k: int) -> int:
+    """How many a result keeps after its k. Without them a warm start could not rule out a larger k-th component."""
+    return min(max(14, k // 2), _MOST_SPARE_ENTRIES // n)
+
+
+def following(space: Krylov, ritz: Ritz, k: int) -> np.ndarray:
+    stop = min(len(ritz.values), k + spare_directions(len(space.pending), k))
+    return space.vectors(ritz.right[:, k:stop])
 
 
 def signed(Z: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

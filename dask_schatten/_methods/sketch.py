@@ -20,12 +20,12 @@ from .._kernels.arrays import wide_dtype
 from .._kernels.embeddings import GROUP, GroupedSigns, Identity
 from .._kernels.hashing import generator
 from .._kernels.linalg import fix_signs, leading_triplets, thin_qr
-from .._kernels.thin import times
-from . import one_pass, precision
+from .._kernels.thin import inner, times
+from . import one_pass, precision, proof
 from .bounds.estimate import FirstPassStats, covers_groups, krylov_model
 from .bounds.krylov import Krylov
 from .operator import MemoryNeeds, Operator, Tall
-from .problem import Problem, Sizes, Solution, factors, padded, start_space
+from .problem import Problem, Sizes, Solution, factors, following, padded, start_space
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
@@ -52,8 +52,21 @@ def sizes(problem: Problem) -> Sizes:
     s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
     s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))
     s = _whole_groups(problem.size("sketch_rows", s, l))
-    basis = problem.size("basis", max(3 * l, min(10 * l, 1024, _BASIS_ENTRIES // n)), 2 * l)
-    return {"sketch_rows": min(s, m), "block": l, "basis": min(basis, n), "identity": ["S"] if s >= m else []}
+    given = 0 if problem.start is None else min(k, n - l)
+    w = l + given
+    basis = problem.size("basis", max(3 * w, min(10 * w, 1024, _BASIS_ENTRIES // n)), 2 * w)
+    found = {
+        "sketch_rows": min(s, m),
+        "block": l,
+        "basis": min(basis, n),
+        "identity": ["S"] if s >= m else [],
+    }
+    return found if problem.start is None else found | {"start": given}
+
+
+def width(problem: Problem, sizes: Sizes) -> int:
+    """How many columns a fused pass multiplies."""
+    return int(sizes["block"] + sizes.get("start", 0) + proof.COLUMNS * bool(problem.confidence))
 
 
 def fused_passes(problem: Problem) -> int:
@@ -62,24 +75,29 @@ def fused_passes(problem: Problem) -> int:
     count = 1 + max(0, round(math.log10(0.003 / problem.eps))) + sharp + problem.objective.spectral
     if problem.component_tol is not None:
         count = max(count, 1 + round(-math.log10(problem.component_tol)))
+    if problem.confidence:
+        count = max(count + 1, 3)
+    count -= problem.start is not None and count > 1
     return min(count, problem.max_passes - 1 - problem.exact_y)
 
 
 def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
     n, item, wide = problem.shape[1], problem.dtype.itemsize, wide_dtype(problem.dtype).itemsize
-    s, l, fused = sizes["sketch_rows"], sizes["block"], fused_passes(problem)
+    s, l, fused = sizes["sketch_rows"], width(problem, sizes), fused_passes(problem)
     reached = min(sizes["basis"], (problem.max_passes - 1) * l) + l
     sketching, multiplying = 2 * s * item, l * (3 * item + wide)
     sample = n * item * sum(map(len, one_pass.runs(problem, sizes)))
+    early = bool(sample or "start" in sizes)
+    waves = 3 * proof.deflated(l, sizes["basis"]) * bool(problem.confidence)
     return MemoryNeeds(
-        partial=n * (s + l * bool(sample)) * item,
-        workspace=n * (sketching + multiplying if sample else max(sketching, multiplying)),
+        partial=n * (s + l * early) * item,
+        workspace=n * (sketching + multiplying if early else max(sketching, multiplying)),
         operand=n * l * item,
         panel_row=l * item,
         panels=0 if problem.exact_y else fused + 1,
         result_row=problem.k * item,
         driver=max(2 * sample, n * (s * item + 3 * l * wide) + 4 * s * s * wide),
-        driver_later=n * ((min(reached, n) + 4 * l) * wide + 3 * l * item) + 10 * reached**2 * wide,
+        driver_later=n * ((min(reached, n) + 4 * l + waves) * wide + 3 * l * item) + 10 * reached**2 * wide,
         passes=1 + fused + problem.exact_y,
         moved=n * item * (s + fused * l),
         sample=sample,
@@ -95,7 +113,8 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
         C = A·R and H = Aᴴ·C                                 one pass
         R joins the basis Q, and what is new in H is the next R
         B = WᴴA, for an orthonormal basis W of A·Q
-    until the estimated excess of B's truncated SVD is at most eps, and any component_tol is met
+    until the estimated excess of B's truncated SVD is at most eps, and any component_tol is met,
+        and with a confidence, until probes that ride beside R prove it
     Z = the leading right singular vectors of B, and Y = W·B·Z
     """
     S = (
@@ -103,20 +122,27 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
         if sizes["identity"]
         else GroupedSigns(sizes["sketch_rows"], problem.seed)
     )
-    sketch, early = A.sketch_and_multiply(S, one_pass.guess(A, problem, sizes), keep=not problem.exact_y)
+    guess = one_pass.guess(A, problem, sizes) if problem.start is None else problem.start[:, : sizes["block"]]
+    sketch, early = A.sketch_and_multiply(S, guess, keep=not (problem.confidence or problem.exact_y))
     problem.objective.check(A.norm)
-    if early is not None and (solution := one_pass.accept(A, problem, sketch, early)) is not None:
-        return solution
-    space, stats = _start(A, problem, sizes, sketch)
-    del sketch, early
+    given = None if early is None else one_pass.accept(A, problem, sketch, early)
+    if isinstance(given, Solution):
+        return given
+    space, stats = _start(A, problem, sizes, sketch, given if problem.start is not None else None)
+    probes = proof.Probes(A, problem, space) if problem.confidence else None
+    del sketch, early, guess, given
 
     AQ: list[Tall | None] = []
     history, typical, y_pass = [], None, problem.exact_y
     while True:
-        H, C = A.gram_times(space.pending, keep=not y_pass and all(C is not None for C in AQ))
-        AQ = [None] if C is None else [*AQ, C]
-        space.absorb(H)
+        X, own = np.hstack([space.pending, probes.pending()]) if probes else space.pending, space.width
+        H, C = A.gram_times(X, keep=not y_pass and all(C is not None for C in AQ))
+        AQ = [None] if C is None else [*AQ, C @ np.eye(X.shape[1], own)]
+        space.absorb(np.ascontiguousarray(H[:, :own]))
         ritz = space.solve()
+        if probes:
+            probes.absorb(H[:, own:])
+        del X, H
         model = krylov_model(space, ritz, stats, typical)
         typical, k = model.typical, problem.rank(ritz.values, stats.norm)
         excess = model.excess(k, problem.objective)
@@ -124,21 +150,27 @@ def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
         unfinished, rounding = problem.shortfall(model, padded(ritz.values, k) * space.unit, excess)
 
         y_pass = y_pass or space.full  # a restart loses A·Q
-        if unfinished + rounding <= 1:
-            limit = None
-        elif not space.width or (rounding > 1 and unfinished < rounding):
+        met, last = unfinished + rounding <= 1, A.passes + 1 + y_pass > problem.max_passes
+        stuck = not space.width or (rounding > 1 and unfinished < rounding)
+        proved = probes.proof(ritz, k) if probes and (met or stuck or last) else None
+        if met and (proved is None or proved.final or proved.suffices(problem) or stuck or last):
+            limit = None  # a proof that falls short speaks for itself
+        elif stuck:
             limit = "precision"
-        elif A.passes + 1 + y_pass > problem.max_passes:
+        elif last:
             limit = "passes"
         else:
             if space.full:
                 space.restart()
             continue
-        return Solution(*factors(A, problem, space, ritz, k, AQ), model, history, limit)
+        found, further = factors(A, problem, space, ritz, k, AQ), following(space, ritz, k)
+        return Solution(*found, model, history, limit, proof=proved, further=further)
 
 
-def _start(A: Operator, problem: Problem, sizes: Sizes, sketch: np.ndarray) -> tuple[Krylov, FirstPassStats]:
-    """The Krylov space that begins with R, from the sketch (SA)ᴴ.
+def _start(
+    A: Operator, problem: Problem, sizes: Sizes, sketch: np.ndarray, given: np.ndarray | None
+) -> tuple[Krylov, FirstPassStats]:
+    """The Krylov space that begins with R, from the sketch (SA)ᴴ, and with any `given` columns beside it.
 
     Each row of A is in one group of the sketch. If the rows are nearly orthogonal, so are the groups, and
     each leading direction comes from one group alone. A direction in any other group would be lost for good,
@@ -150,7 +182,15 @@ def _start(A: Operator, problem: Problem, sizes: Sizes, sketch: np.ndarray) -> t
     if mixed := not (whole or covers_groups(W.reshape(-1, GROUP, W.shape[1]))):
         W = W * fix_signs(W) + generator(problem.seed, "mixing").standard_normal(W.shape) / math.sqrt(len(W))
         R = thin_qr(times(sketch, W), out=R)[0]
-    space, stats = start_space(
-        A, R, sizes["basis"], values, None if sizes["identity"] else sizes["sketch_rows"]
-    )
+    l, rows = R.shape[1], None if sizes["identity"] else sizes["sketch_rows"]
+    if given is not None and (given := given[:, : sizes["start"]]).size:
+        R = np.hstack([R, _beside(R, given, float(np.finfo(A.dtype).eps))])
+    space, stats = start_space(A, R, sizes["basis"], values, rows, bool(problem.confidence), R.shape[1] - l)
     return space, replace(stats, mixed=mixed)
+
+
+def _beside(R: np.ndarray, X: np.ndarray, precision: float) -> np.ndarray:
+    """Orthonormal columns for what X adds to R, less what is rounding and would vary with the chunking."""
+    U, values, _ = leading_triplets(X - R @ inner(R, X), X.shape[1])
+    U = U[:, values[: X.shape[1]] > 1000 * precision]
+    return thin_qr(U - R @ inner(R, U))[0] if U.size else U

@@ -23,7 +23,9 @@ _COLUMN_BYTES = 64  # of the driver's, for each column's mean and scale as they 
 _LARGE = 2**22  # entries, from which it costs more to rearrange a store than to work with its long side
 
 
-def reason(shape: tuple[int, int], entries: int, by_columns: bool | None, method: str) -> str | None:
+def reason(
+    shape: tuple[int, int], entries: int, by_columns: bool | None, method: str, warm: bool
+) -> str | None:
     """Why the transpose is the cheaper to factor, if it is. Neither the chunks nor the cluster have a say."""
     m, n = shape
     if method not in METHODS:
@@ -33,6 +35,8 @@ def reason(shape: tuple[int, int], entries: int, by_columns: bool | None, method
             return "it is stored by columns"
         if not by_columns and n <= _MOST_UNSPREAD:
             return None
+    if method == "sketch" and warm and n <= _MOST_UNSPREAD:
+        return None
     return "it is wide" if n >= _WIDE * m and (n >= _LONG or method == "exact") else None
 
 
@@ -69,4 +73,4 @@ def swapped(solution: Solution, long: np.ndarray) -> Solution:
     Z = times(Q, rotation, out=long)
     Z *= (signs := fix_signs(Z))
     Y = times(solution.Z.conj(), weights * signs, out=np.empty_like(solution.Z))
-    return replace(solution, Y=Y, Z=Z, values=values)
+    return replace(solution, Y=Y, Z=Z, values=values, further=None)

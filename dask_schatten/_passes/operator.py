@@ -75,7 +75,7 @@ class BlockOperator:
         self._first_raw_norm = math.nan  # that of the first pass
         self._varying: np.ndarray | None = None  # set if centring makes some columns exactly zero
         self._kept_columns = 0  # of the products that the workers hold
-        self._sampled = Standardization(), 1.0  # and the norm: what a sample of rows suggested
+        self._sampled: tuple[Standardization, float] | None = None  # what a sample suggested, and its norm
         self._to_balance: tuple[BalancedSketch, ...] = ()
         self._balanced: np.ndarray | None = None
 
@@ -143,6 +143,7 @@ class BlockOperator:
             first, later = self._term_norms(found[TERMS], shift)
             self._first_raw_norm = math.hypot(self._first_raw_norm, first)
             self.raw_norm = math.hypot(self.raw_norm, later)
+        self.rounding *= max(1, self._first_raw_norm / (self.raw_norm or math.inf)) ** 2
         # Scaling operands by a power of two is exact, and keeps Aᴴ·A·R inside the range of float32.
         self.gain = 2.0 ** -math.frexp(self.raw_norm)[1]
 
@@ -286,11 +287,17 @@ class BlockOperator:
     def sketch_and_multiply(
         self, S: Embedding, R: np.ndarray | None, keep: bool
     ) -> tuple[np.ndarray, EarlyProduct | None]:
-        """The sample's means, scales and norm stand in for the true ones. A recalled pass brings its own guess."""
+        """The sample's means, scales and norm stand in for the true ones. A recalled pass brings its own guess.
+
+        With no sample, R weighs the columns as they are stored, and the first rows stand in for the means.
+        """
         reduction: Reduction = Sketch(S)
         keep = keep and R is not None and self._has_room(R.shape[1])
         if R is not None:
-            standard, norm = self._sampled
+            standard, norm = self._sampled or (
+                Standardization(self._head.mean if self._wanted[0] else None),
+                1,
+            )
             with np.errstate(all="ignore"):
                 operand = replace(standard, shift=self._first_shift).operand(R / norm, self.dtype)
             reduction = Multiply(*operand, True, keep, reduction)
@@ -308,7 +315,8 @@ class BlockOperator:
         R = partial["multiplier"].astype(H.dtype)
         if standard.scale is not None:
             R *= standard.scale[:, None]
-        if not (np.isfinite(H.sum()) and np.isfinite(R.sum())):
+        (low, high), longest = _norm_range(self.dtype), self.raw_norm * float(np.abs(R).max())
+        if not (np.isfinite(H.sum()) and low < longest * min(1, self.raw_norm) and longest < high):
             return None
         Q, triangle = thin_qr(R)
         if not np.linalg.cond(triangle) < 1 / np.finfo(self.dtype).eps:

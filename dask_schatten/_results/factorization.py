@@ -13,6 +13,7 @@ from .._methods.losses import Loss, describe_loss
 from .._sources.labels import Labels
 from .._sources.preparation.replay import Steps
 from .._sources.recipe import Recipe
+from .certificate import Certificate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,8 +36,10 @@ class Factorization:
     history: tuple[tuple[int, float], ...]
     path: str | None = None
     component_tol: float | None = None
+    certificate: Certificate | None = None
     _frame: Standardization = field(default_factory=Standardization)
     _model: ErrorModel | None = None
+    _further: np.ndarray | None = None  # rough directions after those of Z, for `start=`
     _unknown_loss: dict[str, Any] | None = None
     _labels: Labels | None = None
     _kept: np.ndarray | None = None  # a mask of the columns that were used, unless all were
@@ -98,6 +101,7 @@ class Factorization:
             **({"steps": self._steps.texts()} if self._steps else {}),
             "passes": self.passes,
             "error_estimate": self.error_estimate,
+            "certificate": self.certificate and self.certificate._summary(),
             "converged": self.converged,
             "frobenius_norm": self.frobenius_norm,
             "history": [list(entry) for entry in self.history],
@@ -141,6 +145,7 @@ class Factorization:
             ("sizes", describe_sizes(self.sizes)),
             ("estimated excess", f"{self._estimate_text()} ({self._judged_by()}, eps={self.eps:g})"),
             *self._components_row(),
+            *([("error / optimum", f"{c._span()} ({c._basis()})")] if (c := self.certificate) else []),
             ("converged", "yes" if self.converged else "NO"),
         ]
 

@@ -39,8 +39,9 @@ class Result(Factorization):
         passes: how many times A was swept, from the store or from the workers' memory.
         error_estimate: a conservative estimate of error / optimum − 1, in the norm or loss asked for.
             None only after truncating a stored result whose loss was the user's own function.
-        converged: whether the estimate is at most `eps`, any `component_tol` is met, and any share of variance
-            asked for is kept.
+        converged: whether the estimate is at most `eps`, any `component_tol` is met, any `confidence` is proved,
+            and any share of variance asked for is kept.
+        certificate: with `confidence`, the proved bound on error / optimum. Otherwise None.
         method, sizes: what ran, and how large its sketches were. `sizes["identity"]` names those that
             would have been as large as their input, and so were left out.
         p, eps, component_tol, loss, seed: as asked. A stored result has `loss=None` in place of a user's function.
@@ -98,7 +99,7 @@ class Result(Factorization):
         return to_xarray(self)
 
     def truncate(self, k: int) -> Result:
-        """The leading k components, with their own error estimate. A is not read."""
+        """The leading k components, with their own error estimate and no certificate. A is not read."""
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 1 <= k <= self.k:
             raise InputError(
                 f"k is {k!r}; give a whole number from 1 to {self.k}, or run again for a larger rank"
@@ -115,6 +116,8 @@ class Result(Factorization):
             Z=self.Z[:, :k].copy(),
             singular_values=self.singular_values[:k].copy(),
             error_estimate=estimate,
+            certificate=None,
+            _further=np.hstack([self.Z[:, k:], *([] if self._further is None else [self._further])]),
             converged=bool(estimate is not None and estimate <= self.eps and close),
             path=None,
         )

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 import zarr
 from numpy.testing import assert_array_equal
 
-import dask_schatten as ds
 from dask_schatten._kernels.turn import turn
 from dask_schatten._sources.base import ReadBudget
 from dask_schatten._sources.opening import open_source

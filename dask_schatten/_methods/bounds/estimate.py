@@ -245,11 +245,11 @@ def measured_model(space: Krylov, ritz: Ritz, stats: FirstPassStats) -> ErrorMod
 
 def krylov_model(space: Krylov, ritz: Ritz, stats: FirstPassStats, typical: float | None) -> ErrorModel:
     """`typical` comes from the first model of a run; later Ritz values say less about the bulk."""
-    r, l = len(ritz.values), space.block
+    r, l = len(ritz.values), space.drawn
     mass, sure_mass, count = _outside(space, ritz, stats, stats.sketch_values[r:])
-    first_block = typical is None
+    first_block = typical is None and l == space.block
     if typical is None:
-        typical = math.sqrt(_BULK * ritz.rayleigh[-_PROBES:].mean()) if r else 0.0
+        typical = math.sqrt(_BULK * ritz.rayleigh[:l][-_PROBES:].mean()) if r else 0.0
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
         first = l if r < min(l, space.known) else max(0, l - _PROBES)  # a block not of full rank holds it all

@@ -29,7 +29,7 @@ class Ritz:
     preimage: np.ndarray  # d × r: A·Q·preimage = W·U·Σ, the left factor
     rayleigh: np.ndarray  # the Ritz values of G on Q, descending
     residuals: np.ndarray  # w × r: their residuals, in Q₊
-    overlaps: np.ndarray  # l × r: their Ritz vectors' components in the starting block
+    overlaps: np.ndarray  # l × r: their Ritz vectors' components in the drawn part of the starting block
 
 
 class Krylov:
@@ -41,17 +41,18 @@ class Krylov:
         precision: float,
         floor: float,
         rigorous: bool = False,
+        given: int = 0,
     ) -> None:
         """`start` is orthonormal, and a restart overwrites it. `unit` is about ‖A‖; products have relative
         error `precision`, and singular values under `floor`·`unit` are rounding. `rigorous`: every block
-        is orthogonal to rounding."""
+        is orthogonal to rounding. The last `given` columns of `start` were not drawn at random."""
         self._rigorous = rigorous
-        self.block = start.shape[1]
+        self.block, self.drawn = start.shape[1], start.shape[1] - given
         self.capacity, self.unit, self._precision, self.floor = capacity, unit, precision, floor
         self._basis = Basis(start)
         self.known, self.width = 0, self.block
         self.T = np.zeros((self.block, 0), start.dtype)
-        self._start = np.eye(self.block, dtype=start.dtype)
+        self._start = np.eye(self.block, self.drawn, dtype=start.dtype)
 
     @property
     def pending(self) -> np.ndarray:
@@ -82,7 +83,7 @@ class Krylov:
         self.known, self.width = d, fresh.shape[1]
         self.T = np.zeros((d + self.width, d), T.dtype)
         self.T[:d], self.T[d:, d - H.shape[1] :] = T, outside
-        self._start = np.vstack([self._start, np.zeros((self.width, self.block))])
+        self._start = np.vstack([self._start, np.zeros((self.width, self.drawn))])
 
     def _new_directions(self, H: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An orthonormal basis of H and H in it, less what is only rounding and would vary with the chunking."""

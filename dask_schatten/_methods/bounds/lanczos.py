@@ -75,6 +75,18 @@ class Lanczos:
             low, high = (gap, high) if possible(gap) else (low, gap)
         return top + high
 
+    def trace_floor(self, power: float, top: float, risk: float, margin: float) -> float:
+        """A lower bound on tr (H + margin)^power, for a power below 1, if no eigenvalue of that sum exceeds `top`.
+
+        The Radau rule is below each quadratic form, and Laurent and Massart bound how far their mean can exceed
+        the trace. That event, of probability `risk`, is again the same for all steps.
+        """
+        nodes, weights = self.radau(margin)
+        freedom = len(nodes) * (2 if self.pending.dtype.kind == "c" else 1)
+        mean = float(np.sum(weights * (nodes + margin).clip(0, top) ** power)) / freedom
+        scatter = top**power * -math.log(risk) / freedom
+        return (math.sqrt(mean - scatter) - math.sqrt(scatter)) ** 2 if mean > 2 * scatter else 0.0
+
     def gauss(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights, a row for each start g, with gᴴ·f(H)·g ≈ Σ weight·f(node)."""
         return self._rule(self._alpha)

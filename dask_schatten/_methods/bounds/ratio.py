@@ -53,13 +53,21 @@ class Spectrum:
         return running[np.searchsorted(-self.low, -t)], running[np.searchsorted(-self.high, -t)]
 
 
-def ratio_bounds(error: Spectrum, optimum: Spectrum, k: int, p: float) -> Interval:
-    """Bounds on ‖error‖_p / ‖optimum‖_p, where the error is that of a matrix of rank at most k."""
+def ratio_bounds(
+    error: Spectrum, optimum: Spectrum, k: int, p: float, most_gain: float = math.inf, least: float = 0.0
+) -> Interval:
+    """Bounds on ‖error‖_p / ‖optimum‖_p, where the error is that of a matrix of rank at most k.
+
+    For p < 2, more may be known: that errorᵖ − optimumᵖ ≤ `most_gain`, and that optimumᵖ ≥ `least`.
+    """
     (error_low, error_high), (best_low, best_high) = error.norm(p), optimum.norm(p)
     lower = error_low / best_high if best_high else math.inf if error_low else 1.0
     upper = error_high / best_low if best_low else math.inf
     if p < math.inf and best_high and error_high:
         gain, best = _powers(error, optimum, k, p)
+        if p < 2:
+            unit = max(error.high.max(), optimum.high.max()) ** (p / 2)
+            gain, best = (gain[0], min(gain[1], most_gain / unit)), (max(best[0], least / unit), best[1])
         if best[1] > _TINY:
             lower = max(lower, (1 + gain[0] / best[1]) ** (1 / p))
         if best[0] > _TINY:

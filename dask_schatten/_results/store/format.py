@@ -27,6 +27,7 @@ from ..._storage.location import Location
 from ..._storage.nodes import open_node
 from ..._storage.ownership import MARK, check_overwrite, find_mark, first_foreign
 from ..._storage.retry import with_retries
+from ..certificate import Certificate
 from ..result import Result
 
 FORMAT_VERSION, WITH_STEPS = (
@@ -40,7 +41,7 @@ _OPTIONAL = {
 }  # and the key of the mark that announces each
 ARRAYS = ("Y", "Z", "singular_values", *_OPTIONAL)
 MEMBERS = (*ARRAYS, "labels", "internal", *saved.GROUPS)
-INTERNAL = ("shift", *(field.name for field in fields(ErrorModel)))
+INTERNAL = ("shift", "further", *(field.name for field in fields(ErrorModel)))
 
 
 def read_mark(location: Location) -> dict[str, Any] | None:
@@ -99,7 +100,12 @@ def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[st
     for name, values in ("mean", result.mean), ("scale", result.scale), ("kept", result._kept):
         if values is not None:
             write_array(location / name, values, ("column",))
-    internal = {"shift": result._frame.shift, **(vars(result._model) if result._model else {})}
+    further = result._further if result._further is not None and result._further.size else None
+    internal = {
+        "shift": result._frame.shift,
+        "further": further,
+        **(vars(result._model) if result._model else {}),
+    }
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
     files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
@@ -149,10 +155,12 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         **plain,
         loss=loss,
         component_tol=mark.get("component_tol"),
+        certificate=Certificate._stored(mark["certificate"]) if mark.get("certificate") else None,
         history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
         path=str(location),
         _frame=Standardization(mean, scale, internal.get("shift")),
         _model=ErrorModel(**model) if model else None,
+        _further=internal.get("further"),
         _unknown_loss=None if loss else mark["loss"],
         _kept=read_array(location / "kept") if mark.get("kept") else None,
         _labels=load_labels(location / "labels") if mark.get("labels") else None,
