@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
@@ -46,7 +46,7 @@ class Job:
         self._posed = options.pose(source)
         self._take_first(routes(source.narrowed(), self._posed, options))
 
-    def _take_first(self, candidates: Sequence[Route]) -> None:
+    def _take_first(self, candidates: Iterable[Route]) -> None:
         """The first that fits. If none does, the refusal is that of the last method, in its best form."""
         refusals: dict[str, TooLargeError] = {}
         for route in candidates:
@@ -57,7 +57,7 @@ class Job:
                 except TooLargeError as error:
                     refusal = error
             refusals.setdefault(route.method, refusal)
-        raise refusals[candidates[-1].method]
+        raise refusals[route.method]
 
     def _lay_out(self, route: Route, problem: Problem) -> None:
         sizes = METHODS[route.method].sizes(problem)

@@ -227,6 +227,32 @@ def shift_and_scale_rows(
 
 
 @kernel
+def shift_columns(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    shift: np.ndarray,
+    where: np.ndarray,
+    values: np.ndarray,
+    columns: np.ndarray,
+    pointers: np.ndarray,
+) -> None:
+    """A − shift, which is zero but at `where`. Entries that a row lacks come at its end."""
+    seen, to = np.full(len(shift), -1), 0
+    pointers[0] = 0
+    for i in range(len(indptr) - 1):
+        for t in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = np.uint32(indices[t])
+            values[to], columns[to], seen[j] = data[t] - shift[j], j, i
+            to += 1
+        for lacking in where:
+            if seen[lacking] != i:
+                values[to], columns[to] = -shift[lacking], lacking
+                to += 1
+        pointers[i + 1] = to
+
+
+@kernel
 def add_cross_moments(
     data: np.ndarray,
     indices: np.ndarray,

@@ -121,11 +121,14 @@ class SparseBlock:
 
     def shifted(self, shift: np.ndarray, buffer: Buffer) -> SparseBlock:
         """Subtract `shift` from every row. It is non-zero only in columns that are nearly full."""
-        rows, where = self.shape[0], np.flatnonzero(shift)
-        repeated = sp.csr_array(
-            (np.tile(shift[where], rows), np.tile(where, rows), np.arange(rows + 1) * len(where)), self.shape
-        )
-        return SparseBlock.of(self.start, self.matrix() - repeated)
+        from . import compiled
+
+        where = np.flatnonzero(shift).astype(np.int32)
+        most, indptr = len(self.values) + self.shape[0] * len(where), np.empty_like(self.indptr)
+        values, indices = buffer.take((most,), self.values.dtype), np.empty(most, np.int32)
+        given = self.values, self.indices, self.indptr, shift.astype(values.dtype)
+        compiled.shift_columns(*given, where, values, indices, indptr)
+        return SparseBlock(self.start, values[: indptr[-1]], indices[: indptr[-1]], indptr, self.columns)
 
     def counts(self) -> np.ndarray:
         """How many entries each column stores."""
@@ -136,15 +139,34 @@ class SparseBlock:
         return counts
 
     def gather(self, panel: np.ndarray, out: np.ndarray, column: int) -> None:
-        from . import compiled
+        from . import compiled, compiled_long
 
-        compiled.gather(self.values, self.indices, self.indptr, panel, out, column, (0,) * panel.shape[1])
+        arguments = self.values, self.indices, self.indptr, panel, out, column, (0,) * panel.shape[1]
+        if width := compiled_long.band_width(panel, len(self.values) / max(1, self.shape[0])):
+            compiled_long.gather(*arguments, width)
+        else:
+            compiled.gather(*arguments)
 
     def scatter(self, rows: np.ndarray, panel: np.ndarray, weights: np.ndarray, column: int) -> None:
-        from . import compiled
+        from . import compiled, compiled_long
 
-        lanes = (0,) * panel.shape[1]
-        compiled.scatter(self.values, self.indices, self.indptr, rows, panel, weights, column, lanes)
+        arguments = (
+            self.values,
+            self.indices,
+            self.indptr,
+            rows,
+            panel,
+            weights,
+            column,
+            (0,) * panel.shape[1],
+        )
+        # A sketch's rows are few and far apart, and share too little of the panel.
+        if rows[-1] - rows[0] < len(rows) and (
+            width := compiled_long.band_width(panel, len(self.values) / self.shape[0])
+        ):
+            compiled_long.scatter(*arguments, width)
+        else:
+            compiled.scatter(*arguments)
 
     def tiles(self, at_least: int = 1) -> Iterator[np.ndarray]:
         """A few rows at a time made dense, for the QR factorisation that Gram matrices cannot replace."""

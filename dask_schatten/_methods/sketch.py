@@ -29,7 +29,7 @@ from .problem import Problem, Sizes, Solution, factors, following, padded, start
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
-_SKETCH_ENTRIES = 2**26  # caps the sketch of a very wide matrix
+_SKETCH_ENTRIES = 2**24  # caps the sketch of a very wide matrix
 _BASIS_ENTRIES = 2**27
 
 
@@ -37,8 +37,10 @@ def _whole_groups(count: float) -> int:
     return math.ceil(count / GROUP) * GROUP
 
 
-def block_size(k: int, eps: float = 1.0) -> int:
-    """A wider block costs less than the pass that it saves when eps is small."""
+def block_size(k: int, eps: float = 1.0, component_tol: float | None = None) -> int:
+    """A wider block costs less than the pass that it saves when eps is small, but not when many are needed anyway."""
+    if component_tol is not None and component_tol < 0.005:
+        return _whole_groups(max(k + 12, 1.25 * k))
     return _whole_groups(max(k + 12, min((3 if eps < 0.005 else 2) * k, 1.5 * k + 32)))
 
 
@@ -47,7 +49,7 @@ def sizes(problem: Problem) -> Sizes:
     (m, n), k = problem.shape, problem.k
     if problem.exact_y and problem.max_passes < 3:
         raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
-    l = min(n, problem.size("block", block_size(k, problem.eps), k))
+    l = min(n, problem.size("block", block_size(k, problem.eps, problem.component_tol), k))
     # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
     s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
     s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))

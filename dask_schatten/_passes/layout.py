@@ -115,7 +115,7 @@ def lay_out(
     needed += compiler * compile_dense
     spare = max(0, int(_CACHE_UP_TO * tight.memory_limit) - needed)
     # Panels save a whole pass for few bytes, so they may go higher than blocks.
-    panel_spare = max(0, int(_PANELS_UP_TO * tight.memory_limit) - needed)
+    panel_spare = max(_SLACK_BYTES // 4, int(_PANELS_UP_TO * tight.memory_limit) - needed)
     panels = 0 if use_scratch else min(panel_spare, needs.panels * panel)
     # An uneven split leaves a worker up to a task more than its share, and pieces are weighed with their panels.
     own = math.ceil(weight * min(1.0, share * 1.1 + 1 / tasks / 4))

@@ -7,6 +7,7 @@ unresolved singular value above ρ. Only ρ, and where the unseen tail carries i
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ import numpy as np
 
 from ..._kernels.arrays import adjoint
 from ..losses import Objective
-from .krylov import Krylov, Ritz
+from .krylov import WELL_CONDITIONED, Krylov, Ritz
 
 # Calibrated by benchmarks/calibration.py.
 _PROBES = 4  # the last Ritz pairs of a block are never taken as resolved
@@ -137,18 +138,28 @@ class ErrorModel:
         residual = (
             B[k:] if self.X is None or self.Z is None else B - B @ self.X[:, :k] @ adjoint(self.Z[:, :k])
         )
-        return self._spectrum(residual, rho, k), upper
+        return self._with_unseen(self._stacked(residual, rho), rho, k), upper
 
     def _upper(self, k: int, rho: float) -> np.ndarray:
-        if self.outside.size == 0:
-            return self._with_unseen(self.values, rho, k)
-        return self._spectrum(self.values[:, None] * np.eye(len(self.values), self.outside.shape[1]), rho, k)
+        return self._with_unseen(self._raised if rho == self.rho else self._raised_by(rho), rho, k)
 
-    def _spectrum(self, top: np.ndarray, rho: float, k: int) -> np.ndarray:
+    @functools.cached_property
+    def _raised(self) -> np.ndarray:
+        return self._raised_by(self.rho)
+
+    def _raised_by(self, rho: float) -> np.ndarray:
+        if self.outside.size == 0:
+            return self.values
+        return self._stacked(self.values[:, None] * np.eye(len(self.values), self.outside.shape[1]), rho)
+
+    def _stacked(self, top: np.ndarray, rho: float) -> np.ndarray:
+        """The singular values of `top` above the remainder; from their squares, where that loses nothing."""
         stack = np.vstack([top, rho * self.outside])
-        return self._with_unseen(
-            np.linalg.svd(stack, compute_uv=False) if stack.size else np.zeros(0), rho, k
-        )
+        if 0 < len(stack) <= stack.shape[1] and self.values[-1] ** 2 > WELL_CONDITIONED * self.values[0] ** 2:
+            squares = np.linalg.eigvalsh(stack @ adjoint(stack))
+            if squares[0] > WELL_CONDITIONED * squares[-1]:
+                return np.sqrt(squares[::-1])
+        return np.linalg.svd(stack, compute_uv=False) if stack.size else np.zeros(0)
 
     def _with_unseen(self, seen: np.ndarray, rho: float, k: int) -> np.ndarray:
         unseen = np.full(max(0, min(k + 1, self.tail_count - len(self.outside))), rho)

@@ -17,6 +17,7 @@ from ..._kernels.thin import times
 from .basis import Basis
 
 _CLEAR_OF_NOISE = 1e13  # directions this many times their rounding are tilted by about its inverse
+WELL_CONDITIONED = 1e-4  # the least eigenvalue over the largest, for squares to lose no digit that counts
 _MOST_TILT = 0.8  # of a direction's length; with more of it in Q, the rest is no larger than rounding
 
 
@@ -146,8 +147,11 @@ class Krylov:
             pivots.append(j)
 
     def solve(self) -> Ritz:
-        d = self.known
-        L, pivots = self._cholesky(self._projected())
+        d, T = self.known, self._projected()
+        squares, V = (part[..., ::-1] for part in np.linalg.eigh(T))
+        if squares[-1] > max(max(WELL_CONDITIONED, 8 * self._precision) * squares[0], self.floor**2):
+            return self._solved_by_squares(squares, V)
+        L, pivots = self._cholesky(T)
         diagonal = L[pivots].diagonal().real
         to_W = np.zeros(L.shape, L.dtype)  # W = A·Q·to_W
         to_W[pivots] = adjoint(np.linalg.inv(L[pivots] / diagonal)) / diagonal
@@ -161,6 +165,15 @@ class Krylov:
             residuals=self.T[d:] @ V,
             overlaps=adjoint(self._start[:d]) @ V,
         )
+
+    def _solved_by_squares(self, squares: np.ndarray, V: np.ndarray) -> Ritz:
+        """The same in a third of the time, from the eigenpairs of QᴴGQ."""
+        d, roots = self.known, np.sqrt(squares)
+        residuals = self.T[d:] @ V
+        factor = np.vstack([V * roots, residuals / roots])  # Bᴴ
+        found, right = (part[..., ::-1] for part in np.linalg.eigh(factor @ adjoint(factor)))
+        preimage = V / roots @ (adjoint(factor) @ right[:, :d])
+        return Ritz(np.sqrt(found[:d]), right, preimage, squares, residuals, adjoint(self._start[:d]) @ V)
 
     def restart(self) -> None:
         """Shrink Q to its leading Ritz vectors; Q₊ and the relation G·Q = [Q Q₊]·T stay valid."""

@@ -101,11 +101,8 @@ def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[st
         if values is not None:
             write_array(location / name, values, ("column",))
     further = result._further if result._further is not None and result._further.size else None
-    internal = {
-        "shift": result._frame.shift,
-        "further": further,
-        **(vars(result._model) if result._model else {}),
-    }
+    model = {f.name: getattr(result._model, f.name) for f in fields(ErrorModel)} if result._model else {}
+    internal = {"shift": result._frame.shift, "further": further, **model}
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
     files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
