@@ -48,6 +48,7 @@ def settle(client):
     """
     gc.collect()
     if client is None:
+        time.sleep(0.15)  # BLAS's threads spin for a tenth of a second after the last tool's last call
         return
     deadline = time.monotonic() + 10
     while any(client.has_what().values()) and time.monotonic() < deadline:

@@ -103,7 +103,7 @@ def _spectra(A: Operator, problem: Problem) -> Iterator[_Spectrum]:
     use_gram = single or (problem.sparse and spare_pass)
     if not use_gram and spare_pass:
         squares = np.linalg.eigvalsh(np.nan_to_num(A.gram(first_rows=4 * n), posinf=0, neginf=0))[::-1]
-        use_gram = squares[min(k, n - 1)] >= 100 * _GRAM_RANGE * squares[0]
+        use_gram = squares[min(k, n - 1)] >= 10 * _GRAM_RANGE * squares[0]
     if use_gram:
         yield from _accurate(A, problem, A.gram(), 0.0)
     (found,) = by_tsqr(A, [np.zeros((n, 0))], vectors=True)
