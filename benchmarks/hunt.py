@@ -104,7 +104,11 @@ def matrices(case):
     if case.form == "center" or A.dtype.kind == "c" or case.path == "warm":
         return A, {"center": True}, centred
     cut, weights = case.shape[0] // 3, 2.0 ** random.integers(-1, 2, case.shape[1])
-    return ds.concat([A[:cut], A[cut:]]).weight(columns=weights).standardize(scale=False), {}, centred * weights
+    return (
+        ds.concat([A[:cut], A[cut:]]).weight(columns=weights).standardize(scale=False),
+        {},
+        centred * weights,
+    )
 
 
 @contextlib.contextmanager
@@ -142,6 +146,14 @@ def _total(values, objective, top):
 
 
 def judged(case):
+    try:
+        return _judged(case)
+    except Exception as error:
+        error.add_note(repr(case))
+        raise
+
+
+def _judged(case):
     A, options, dense = matrices(case)
     values, k, objective = np.linalg.svd(dense, compute_uv=False), case.k, case.objective
     if isinstance(objective, str):
@@ -179,7 +191,9 @@ def judged(case):
         broken |= truth > result.certificate.upper - 1
     route = case.path if case.path != "auto" else result.method
     route += ", done in one pass" * (result.passes == 1)
-    return Run(case, route, result.converged, result.passes, result.error_estimate, nearness, bool(broken))
+    return Run(
+        case, route, result.converged, result.passes, result.error_estimate, float(nearness), bool(broken)
+    )
 
 
 def chain(seed, names, draws=DRAWS, climbs=CLIMBS, most_k=200):

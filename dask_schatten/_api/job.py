@@ -15,7 +15,7 @@ from .._base.jsonable import jsonable
 from .._kernels.arrays import wide_dtype
 from .._kernels.standardization import widened
 from .._kernels.threads import single_threaded_blas
-from .._methods import METHODS, precision, transposition
+from .._methods import METHODS, precision, sketch, transposition
 from .._methods.losses import describe_loss
 from .._methods.problem import OWN_RISK, Problem, Proof, Solution
 from .._passes.operator import BlockOperator
@@ -77,6 +77,9 @@ class Job:
         allowed = transposition.METHODS if self.options.method == "auto" else (self.options.method,)
         if method in allowed and (method, transposed) != (self.route.method, self.route.transposed):
             self._take_first([Route.of(self.source.narrowed(), self._posed, method, transposed, "as before")])
+        rows: Any = request["sizes"].get("sketch_rows") if isinstance(request.get("sizes"), dict) else None
+        if self.route.method == method == "sketch" and sketch.was_default(self.problem, rows):
+            self._lay_out(self.route, replace(self.problem, overrides={"sketch_rows": rows}))
 
     @contextmanager
     def solved(self, journal: Journal | None = None) -> Iterator[tuple[BlockOperator, Solution]]:

@@ -1,4 +1,4 @@
-"""The sparse products for long rows, a band of columns at a time, so that the band's part of the panel stays in cache."""
+"""The sparse products for long rows, a band of columns at a time, so that its part of the panel stays in cache."""
 
 from __future__ import annotations
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +65,12 @@ def sizes(problem: Problem) -> Sizes:
         "identity": ["S"] if s >= m else [],
     }
     return found if problem.start is None else found | {"start": given}
+
+
+def was_default(problem: Problem, rows: Any) -> bool:
+    """Whether an earlier release, which capped the sketch later, may have given it so many rows."""
+    entries = rows * problem.shape[1] if isinstance(rows, int) and not problem.overrides else 0
+    return _SKETCH_ENTRIES < entries <= 8 * _SKETCH_ENTRIES
 
 
 def width(problem: Problem, sizes: Sizes) -> int:

@@ -26,6 +26,14 @@ def _axes(ax: Any) -> Any:
 def spectrum(result: Factorization, ax: Any) -> Any:
     ax, values = _axes(ax), result.singular_values
     ax.plot(np.arange(result.k), values, marker="o", markersize=4 if result.k <= 60 else 2, clip_on=False)
+    if (errors := result.component_errors) is not None:
+        # The passes can only understate a singular value, but for rounding.
+        reach = values * (np.sqrt(1 + errors.clip(max=3)) - 1)
+        label = f"estimated error, at most {errors.max():.2g} of a square"
+        ax.errorbar(
+            np.arange(result.k), values, [0 * reach, reach], fmt="none", color="C3", capsize=3, label=label
+        )
+        ax.legend()
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     if values[0] > _LOG_RANGE * values[-1] > 0:  # a log scale would hide zeros
         ax.set_yscale("log")

@@ -127,7 +127,7 @@ class Result(Factorization):
         export(self, folder, format, overwrite)
 
     def plot_spectrum(self, *, ax: Any = None) -> Any:
-        """Plot the singular values, and return the matplotlib axes."""
+        """Plot the singular values with their `component_errors`, and return the matplotlib axes."""
         return plots.spectrum(self, ax)
 
     def plot_convergence(self, *, ax: Any = None) -> Any:

@@ -57,7 +57,7 @@ def test_refused(kind, shape, chunk, tmp_path):
             lambda: ds.low_rank(np.eye(10), 1).transform(A),
         ]
     for call in calls:
-        with pytest.raises(ds.SchattenError, match="needs about"):
+        with pytest.raises(ds.SchattenError, match="needs about" + "|store it as CSR" * (kind == "csc")):
             call()
     assert not out.exists()
 

@@ -195,3 +195,22 @@ def test_other_layouts_fall_back_to_zarr(tmp_path, options):
     array = zarr.create_array(str(tmp_path), data=values, chunks=(4, 4), **options)
     assert streaming_layout(array, Location.of(tmp_path)) is None
     np.testing.assert_array_equal(open_rows(Location.of(tmp_path), strict=True).read(1, 10), values[1:])
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_long_sparse_rows_are_multiplied_in_bands(shuffled, monkeypatch):
+    from dask_schatten._kernels import compiled_long
+    from dask_schatten._kernels.blocks import SparseBlock
+
+    monkeypatch.setattr(compiled_long, "_BAND_BYTES", 2**13)
+    random = np.random.default_rng(0)
+    A = sp.csr_array(
+        random.standard_normal((30, 3001)) * (random.random((30, 3001)) < np.linspace(0, 2, 30)[:, None])
+    )
+    A = A[:, random.permutation(3001)] if shuffled else A
+    R, C = random.standard_normal((3001, 16)), np.empty((30, 16))
+    assert compiled_long.band_width(R, A.nnz / 30) and A.has_sorted_indices != shuffled
+    products = Products(R, None, True)
+    products.multiply(SparseBlock.of(0, A), C)
+    np.testing.assert_allclose(C, A @ R, atol=1e-11)
+    np.testing.assert_allclose(products.adjoint_product(), A.T @ (A @ R), atol=1e-9)

@@ -27,6 +27,7 @@ _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative t
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
 # S shortens a vector by more than this about once in 2,500 draws if it lies in one or two rows, else more rarely.
 SHRINKAGE = 3**0.5
+_LEAST_ROUNDING = 0.02  # epsilons of excess; with many components their roundings add up to a tenth of this
 _RARELY = 3.35  # standard deviations: the same one draw in 2,500
 
 
@@ -76,6 +77,7 @@ class ErrorModel:
             * math.sqrt(len(self.values) + self.tail_count)
             / following
         )
+        blur += _LEAST_ROUNDING * max(self.precision, self.factor_precision)
         if objective.spectral:
             rounding = math.hypot(nudged[0], allowances.max()) / following - 1
             return _MARGIN * max(0.0, error[0] / following - 1), rounding + blur
@@ -115,13 +117,17 @@ class ErrorModel:
         return np.where(values > 0, unfinished, missed), np.where(values > 0, rounding, 0.0)
 
     def _largest_gain(self, k: int, total: Callable[[np.ndarray], float], at_rho: float) -> float:
-        """A loss may level off, and then weighs a low tail more than a high one: most just short of that level."""
-        gains = {self.rho: at_rho}
+        """A loss may level off, and then weighs a low tail more than a high one: most just short of that level.
+
+        The tail's upper part decides how much of Σσ² is missed, which goes as the level squared, but that amount
+        may come to lie anywhere in its bulk.
+        """
+        gains, bulk = {self.rho: at_rho}, math.sqrt(max(0.0, self.tail_mass) / max(1, self.tail_count)) / 2
 
         def try_level(level: float) -> None:
             if level < self.rho:
                 error, upper = self._spectra(k, level)
-                gains[level] = total(error) - total(upper[k:])
+                gains[level] = (total(error) - total(upper[k:])) * max(1, self.rho / max(level, bulk)) ** 2
 
         for halvings in np.arange(1.5, 8, 1.5):
             try_level(self.rho * 0.5**halvings)
@@ -227,7 +233,7 @@ def _outside(
     space: Krylov, ritz: Ritz, stats: FirstPassStats, sketched: np.ndarray
 ) -> tuple[float, float, int]:
     """Σσ² outside B, estimated and surely, and how many values share it. `sketched` are the sketch's own."""
-    count = 0 if space.known == len(space.pending) else stats.rank_limit - len(ritz.values)
+    count = 0 if space.known == len(space.pending) else max(0, stats.rank_limit - len(ritz.values))
     slack = stats.precision * stats.raw_norm**2
     mass = stats.norm**2 - float(np.sum(ritz.values**2)) - 32 * slack
     sure_mass = max(0.0, mass - 1e4 * slack)  # sums of like terms can drift this far
@@ -263,7 +269,9 @@ def krylov_model(space: Krylov, ritz: Ritz, stats: FirstPassStats, typical: floa
         typical = math.sqrt(_BULK * ritz.rayleigh[:l][-_PROBES:].mean()) if r else 0.0
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
-        first = l if r < min(l, space.known) else max(0, l - _PROBES)  # a block not of full rank holds it all
+        # The more of the whole space a block fills, the further its last pairs fall below what it has missed.
+        unsure = max(_PROBES, l * l // (2 * stats.rank_limit))
+        first = l if r < min(l, space.known) else max(0, l - unsure)  # a block not of full rank holds it all
         x, open_ = _largest_unresolved(ritz, first, _visibility(stats, l, typical**2 / _BULK))
         if stats.sketch_rows is not None:
             x = max(x, _largest_emerging(ritz, first, open_))

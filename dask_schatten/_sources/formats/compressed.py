@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._base.errors import InputError
 from ..._kernels.blocks import Block, check_indptr, inconsistent, sparse_block
 from ..._storage.location import Location
 from ..base import TASK_BYTES, Cuts, Mapper, ReadBudget, Reader, Source, check_room, sparse_cuts
@@ -138,6 +139,11 @@ class CscSource(Turned):
     by_columns = True
 
     def __init__(self, matrix: Compressed) -> None:
+        if (rows := matrix.shape[1]) >= 2**31:
+            raise InputError(
+                f"{matrix.location} declares {rows:,} rows, and a CSC matrix can have 2³¹ − 1; "
+                "check the declared shape, or store it as CSR"
+            )
         super().__init__(CsrSource(matrix))
         self.matrix = matrix
 

@@ -215,3 +215,9 @@ def test_what_cannot_be_submitted(rig, A, matrix, tmp_path):
     outcome = run_here("approximate", tmp_path / "A.csv", out, *FLAGS, "--detach", "--scheduler", rig.address)
     assert_one_line(outcome, 2, "convert")
     assert os.listdir(tmp_path) == ["A.csv"]
+
+
+def test_a_submitted_job_takes_a_start_and_a_confidence(rig, A, undisturbed, tmp_path):
+    options = {"start": undisturbed, "confidence": 0.99, "eps": 1e-3, "method": "sketch"}
+    result = ds.submit(A, 5, out=tmp_path / "out", client=rig.client, **options).result()
+    assert result.sizes["start"] == 5 and result.certificate.upper <= 1.001
