@@ -1,6 +1,6 @@
 """Is eps a promise? Runs method="sketch" over the zoo and judges every result with LAPACK.
 
-DASK_SCHATTEN_DATA=path/to/data python benchmarks/calibration.py --write
+DASK_SCHATTEN_DATA=path/to/data python benchmarks/calibration.py
 """
 
 import argparse
@@ -140,7 +140,6 @@ def main():
     parser.add_argument(
         "--first-seed", type=int, default=100, help="the constants were tuned on seeds below 10"
     )
-    parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     with multiprocessing.get_context("spawn").Pool() as pool:
@@ -151,7 +150,7 @@ def main():
         report.table(["", "Measured", "Target"], [row[:3] for row in promises]),
         report.table([*header, "Median estimate / truth, p ≤ 2", "Estimates too low"], _by_matrix(runs)),
     ]
-    report.publish("accuracy.md", "calibration", "\n\n".join(tables), options.write)
+    print(*tables, sep="\n\n")
     raise SystemExit(not all(row[3] for row in promises))
 
 

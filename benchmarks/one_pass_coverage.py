@@ -1,6 +1,6 @@
 """Can a result from one pass be trusted when the sample of rows misleads? LAPACK judges every result.
 
-DASK_SCHATTEN_DATA=path/to/data python benchmarks/one_pass_coverage.py --write
+DASK_SCHATTEN_DATA=path/to/data python benchmarks/one_pass_coverage.py
 
 The zoo's matrices are too small to be sampled, so the least size is lifted. The sample is the first rows.
 """
@@ -85,7 +85,6 @@ def _work(name, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--write", action="store_true", help="update docs/accuracy.md")
     options = parser.parse_args()
     with multiprocessing.get_context("spawn").Pool() as pool:
         work = [(name, range(options.seeds)) for name in zoo.MATRICES]
@@ -99,7 +98,7 @@ def main():
             (rows.capitalize(), f"{len(group):,}", low, f"{min(ratios):.1f}", f"{np.median(ratios):.0f}")
         )
     header = ["Rows", "Results from one pass", "Estimates too low", "Least estimate / truth", "Median"]
-    report.publish("accuracy.md", "one-pass", report.table(header, lines), options.write)
+    print(report.table(header, lines))
     raise SystemExit(bool(np.mean([run.estimate >= run.truth for run in runs]) < 0.99))
 
 

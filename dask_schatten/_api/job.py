@@ -67,7 +67,7 @@ class Job:
         self.route, self.problem, self.sizes, self.needs = route, problem, sizes, needs
 
     def follow(self, request: Any) -> None:
-        """Take the route of an earlier job that was asked the same. Another release or cluster may have chosen it."""
+        """Take the route and sizes of an earlier job that was asked the same. Another release or cluster may have chosen it."""
         own, chosen = self.request(), ("method", "transposed", "sizes", "input")
         if not isinstance(request, dict) or any(
             request.get(name) != own[name] for name in own.keys() - chosen
@@ -77,9 +77,12 @@ class Job:
         allowed = transposition.METHODS if self.options.method == "auto" else (self.options.method,)
         if method in allowed and (method, transposed) != (self.route.method, self.route.transposed):
             self._take_first([Route.of(self.source.narrowed(), self._posed, method, transposed, "as before")])
-        rows: Any = request["sizes"].get("sketch_rows") if isinstance(request.get("sizes"), dict) else None
-        if self.route.method == method == "sketch" and sketch.was_default(self.problem, rows):
-            self._lay_out(self.route, replace(self.problem, overrides={"sketch_rows": rows}))
+        sizes = request.get("sizes")
+        if self.route.method == method == "sketch" and isinstance(sizes, dict) and not self.options.sizes:
+            overrides = {name: sizes[name] for name in sketch.SIZES if isinstance(sizes.get(name), int)}
+            if any(value != self.sizes[name] for name, value in overrides.items()):
+                with suppress(InputError):  # then it is refused as another job
+                    self._lay_out(self.route, replace(self.problem, overrides=overrides))
 
     @contextmanager
     def solved(self, journal: Journal | None = None) -> Iterator[tuple[BlockOperator, Solution]]:

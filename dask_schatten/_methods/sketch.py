@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -30,6 +29,7 @@ from .problem import Problem, Sizes, Solution, factors, following, padded, start
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
+_CHEAP_ROWS = 1000  # entries in a column, below which a larger sketch costs the driver more than a pass
 _SKETCH_ENTRIES = 2**24  # caps the sketch of a very wide matrix
 _BASIS_ENTRIES = 2**27
 
@@ -38,9 +38,14 @@ def _whole_groups(count: float) -> int:
     return math.ceil(count / GROUP) * GROUP
 
 
+def _is_patient(component_tol: float | None) -> bool:
+    """Whether several passes are to be expected, whatever the sizes."""
+    return component_tol is not None and component_tol < 0.005
+
+
 def block_size(k: int, eps: float = 1.0, component_tol: float | None = None) -> int:
     """A wider block costs less than the pass that it saves when eps is small, but not when many are needed anyway."""
-    if component_tol is not None and component_tol < 0.005:
+    if _is_patient(component_tol):
         return _whole_groups(max(k + 12, 1.25 * k))
     return _whole_groups(max(k + 12, min((3 if eps < 0.005 else 2) * k, 1.5 * k + 32)))
 
@@ -50,9 +55,13 @@ def sizes(problem: Problem) -> Sizes:
     (m, n), k = problem.shape, problem.k
     if problem.exact_y and problem.max_passes < 3:
         raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
-    l = min(n, problem.size("block", block_size(k, problem.eps, problem.component_tol), k))
+    l = block_size(k, problem.eps, problem.component_tol)
+    # A block that nearly fills the space says little of the rest, and costs nearly as much as all of it.
+    l = min(n, problem.size("block", n if 3 * l > 2 * n else l, k))
     # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
     s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
+    if _is_patient(problem.component_tol) and m * problem.density < _CHEAP_ROWS:
+        s = max(4 * l, 128)
     s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))
     s = _whole_groups(problem.size("sketch_rows", s, l))
     given = 0 if problem.start is None else min(k, n - l)
@@ -65,12 +74,6 @@ def sizes(problem: Problem) -> Sizes:
         "identity": ["S"] if s >= m else [],
     }
     return found if problem.start is None else found | {"start": given}
-
-
-def was_default(problem: Problem, rows: Any) -> bool:
-    """Whether an earlier release, which capped the sketch later, may have given it so many rows."""
-    entries = rows * problem.shape[1] if isinstance(rows, int) and not problem.overrides else 0
-    return _SKETCH_ENTRIES < entries <= 8 * _SKETCH_ENTRIES
 
 
 def width(problem: Problem, sizes: Sizes) -> int:

@@ -47,7 +47,10 @@ def test_any_request(kind, p, eps, k, method, center, exact_y):
     }[kind]()
     result = ds.low_rank(A, k, p=p, eps=eps, method=method, center=center, exact_y=exact_y, confidence=0.999)
     assert_proved(standardised(A, center), result)
-    assert result.Z.dtype == A.dtype and (result.certificate.exact or method != "exact")
+    assert result.certificate.exact or method != "exact"
+    assert (
+        result.Z.dtype == A.dtype or not center
+    )  # beside a large mean, rounding the factors can spoil the proof
 
 
 @pytest.mark.parametrize("name", ["KOS", "pbmc68k", "illc1850"])

@@ -270,7 +270,7 @@ def krylov_model(space: Krylov, ritz: Ritz, stats: FirstPassStats, typical: floa
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
         # The more of the whole space a block fills, the further its last pairs fall below what it has missed.
-        unsure = max(_PROBES, l * l // (2 * stats.rank_limit))
+        unsure = max(_PROBES, l**3 // stats.rank_limit**2)
         first = l if r < min(l, space.known) else max(0, l - unsure)  # a block not of full rank holds it all
         x, open_ = _largest_unresolved(ritz, first, _visibility(stats, l, typical**2 / _BULK))
         if stats.sketch_rows is not None:
