@@ -10,6 +10,7 @@ import contextlib
 import functools
 import itertools
 import multiprocessing
+import traceback
 import warnings
 from dataclasses import dataclass, replace
 from unittest import mock
@@ -148,9 +149,9 @@ def _total(values, objective, top):
 def judged(case):
     try:
         return _judged(case)
-    except Exception as error:
-        error.add_note(repr(case))
-        raise
+    except Exception:  # no job here is bad input
+        traceback.print_exc()
+        return Run(case, "raised an error", False, 0, np.inf, 0.0, broken=True)
 
 
 def _judged(case):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .._base.arguments import flag, fraction, whole_number
 from .._base.errors import InputError, require
-from .._kernels.linalg import fix_signs
+from .._kernels.linalg import fix_signs, svd
 from .._passes.scores import times, triangle
 from .._results.result import Result
 from .._sources.base import Source, is_instance
@@ -234,7 +234,7 @@ def _principal_axes(R: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarr
     Z spans nearly the best subspace, but only after this are the scores exactly uncorrelated.
     """
     rank, rotation, values = np.count_nonzero(result.singular_values), np.eye(result.k), np.zeros(result.k)
-    _, values[:rank], right = np.linalg.svd(R[:, :rank], full_matrices=False)
+    _, values[:rank], right = svd(R[:, :rank], full_matrices=False)
     rotation[:rank, :rank] = right.T
     return rotation * fix_signs((result.Z @ rotation).astype(result.Z.dtype)), values
 

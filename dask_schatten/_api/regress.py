@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arguments import norm_order, tolerance, whole_number
 from .._base.errors import InputError
+from .._kernels.linalg import svd
 from .._kernels.reductions import Shifted
 from .._kernels.regression import Regress
 from .._kernels.standardization import Standardization
@@ -80,6 +81,6 @@ def _orthonormalise(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Z = Z.astype(complex if Z.dtype.kind == "c" else float)
     sizes = np.abs(Z).max(axis=0)
     sizes[sizes == 0] = 1
-    U, values, Vh = np.linalg.svd(Z / sizes, full_matrices=False)
+    U, values, Vh = svd(Z / sizes, full_matrices=False)
     rank = int((values > 4 * Z.shape[1] ** 0.5 * max(precision, 4 * np.finfo(float).eps) * values[0]).sum())
     return U[:, :rank], Vh[:rank] / values[:rank, None] / sizes

@@ -5,12 +5,24 @@ NumPy's LAPACK is used where it can be: SciPy carries a second thread pool, and 
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from .arrays import adjoint, wide_dtype
 from .thin import gram, times
 
 _ROUGH_ABOVE = 32  # rows a column; from here the Gram matrix costs far more than its eigenvectors
+
+
+def svd(X: np.ndarray, full_matrices: bool = True) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """NumPy's, which divides and conquers. On rare finite matrices that fails, and LAPACK's slower one does not."""
+    try:
+        return np.linalg.svd(X, full_matrices=full_matrices)
+    except np.linalg.LinAlgError:
+        import scipy.linalg
+
+        return scipy.linalg.svd(X, full_matrices=full_matrices, lapack_driver="gesvd")  # type: ignore[no-any-return]
 
 
 def _gram_spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +88,7 @@ def leading_triplets(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray,
         orthonormal = X.dtype == wide and squares[count - 1] > 1e-2 * squares[0]
         return U if orthonormal else thin_qr(U, out=U)[0], values, V
     # The Gram matrix has lost the small singular values to rounding.
-    U, values, Vh = np.linalg.svd(X.astype(wide), full_matrices=False)
+    U, values, Vh = svd(X.astype(wide), full_matrices=False)
     return np.ascontiguousarray(U[:, :count]), values, adjoint(Vh[:count])
 
 
@@ -87,9 +99,14 @@ def leading_eigenpairs(G: np.ndarray, count: int, dtype: np.dtype) -> tuple[np.n
     """
     from scipy.linalg import eigh  # NumPy can only find all of them
 
-    n = len(G)
-    found = eigh(G.astype(dtype).T, subset_by_index=(n - count, n - 1), overwrite_a=True, check_finite=False)
-    V = thin_qr(found[1].conj().astype(G.dtype))[0]
+    n, V = len(G), G[:, :0]
+    with suppress(np.linalg.LinAlgError):
+        V = eigh(G.astype(dtype).T, subset_by_index=(n - count, n - 1), overwrite_a=True, check_finite=False)[
+            1
+        ].conj()
+    if V.shape[1] != count:  # in a tight cluster, LAPACK's choice of some can fail or fall short
+        V = np.linalg.eigh(G)[1][:, -count:]
+    V = thin_qr(V.astype(G.dtype))[0]
     H = times(G, V)
     values, rotation = (part[..., ::-1] for part in np.linalg.eigh(adjoint(V) @ H))
     V = V @ rotation

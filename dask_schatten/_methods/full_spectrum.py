@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.errors import InputError, TooLargeError
 from .._kernels.arrays import adjoint, wide_dtype
+from .._kernels.linalg import svd
 from .bounds.ratio import Spectrum
 from .operator import MemoryNeeds, Opener, Operator
 
@@ -100,9 +101,7 @@ def by_tsqr(M: Operator, rights: Sequence[np.ndarray], vectors: bool = False) ->
     unit, allowance = _unit(M, rights)
     for V in rights:
         own = (R[:, :n] - R[:, n:] @ adjoint(V)) / unit
-        _, s, Vh = (
-            np.linalg.svd(own, full_matrices=False) if vectors else (0, np.linalg.svdvals(own), own[:0])
-        )
+        _, s, Vh = svd(own, full_matrices=False) if vectors else (0, np.linalg.svdvals(own), own[:0])
         spectrum = Spectrum((s - allowance).clip(min=0) ** 2, (s + allowance) ** 2, n)
         found.append(Measured(s, spectrum, unit, adjoint(Vh)))
     return found

@@ -56,8 +56,8 @@ def sizes(problem: Problem) -> Sizes:
     if problem.exact_y and problem.max_passes < 3:
         raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
     l = block_size(k, problem.eps, problem.component_tol)
-    # A block that nearly fills the space says little of the rest, and costs nearly as much as all of it.
-    l = min(n, problem.size("block", n if 3 * l > 2 * n else l, k))
+    # A block that fills most of the space says little of the rest, and all of it costs at most twice as much.
+    l = min(n, problem.size("block", n if 2 * l > n else l, k))
     # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
     s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
     if _is_patient(problem.component_tol) and m * problem.density < _CHEAP_ROWS:

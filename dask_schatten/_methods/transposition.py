@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.arrays import adjoint
 from .._kernels.hashing import generator
-from .._kernels.linalg import fix_signs, thin_qr
+from .._kernels.linalg import fix_signs, svd, thin_qr
 from .._kernels.thin import times
 from .operator import MemoryNeeds
 from .problem import Problem, Solution
@@ -66,7 +66,7 @@ def swapped(solution: Solution, long: np.ndarray) -> Solution:
     for j in range(rank, k):
         long[:, j] = generator(j, "completion").standard_normal(len(long))
     Q, R = thin_qr(long, np.finfo(long.dtype).eps / 4, out=long)
-    left, found, right = np.linalg.svd(adjoint(R[:rank, :rank]))
+    left, found, right = svd(adjoint(R[:rank, :rank]))
     rotation, weights, values = np.eye(k, dtype=R.dtype), np.zeros((k, k), R.dtype), np.zeros(k)
     values[:rank], rotation[:rank, :rank] = found / gain, adjoint(right)
     weights[:rank, :rank] = left * values[:rank]

@@ -27,7 +27,7 @@ _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative t
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
 # S shortens a vector by more than this about once in 2,500 draws if it lies in one or two rows, else more rarely.
 SHRINKAGE = 3**0.5
-_LEAST_ROUNDING = 0.02  # epsilons of excess; with many components their roundings add up to a tenth of this
+_LEVEL_MARGIN = 2  # for a tail that is placed below ρ, where the search is coarse
 _RARELY = 3.35  # standard deviations: the same one draw in 2,500
 
 
@@ -65,9 +65,10 @@ class ErrorModel:
             return math.inf, 0.0
         allowances = self.precision * (2 * self.raw_norm + 8 * self.values[:k])
         allowances += self.factor_precision * self.values[:k] + 2 * self.gram_error / self.values[:k]
-        # A Gram matrix's error also mixes components across the cut, which costs at most this in Σσ².
+        # Rounding also mixes components across the cut, which costs at most this in Σσ².
         gap = self.values[k - 1] ** 2 - following**2
-        mixed = 2 * self.gram_error * min(math.sqrt(2 * k), 2 * self.gram_error / gap if gap else math.inf)
+        noise = max(self.gram_error, self.precision * self.values[0] * following / 2)
+        mixed = 2 * noise * min(math.sqrt(2 * k), 2 * noise / gap if gap else math.inf)
         nudged = np.array([math.sqrt(following**2 + mixed)])
         # No evaluation in double precision could confirm less than this.
         blur = (
@@ -77,7 +78,6 @@ class ErrorModel:
             * math.sqrt(len(self.values) + self.tail_count)
             / following
         )
-        blur += _LEAST_ROUNDING * max(self.precision, self.factor_precision)
         if objective.spectral:
             rounding = math.hypot(nudged[0], allowances.max()) / following - 1
             return _MARGIN * max(0.0, error[0] / following - 1), rounding + blur
@@ -122,18 +122,19 @@ class ErrorModel:
         The tail's upper part decides how much of Σσ² is missed, which goes as the level squared, but that amount
         may come to lie anywhere in its bulk.
         """
-        gains, bulk = {self.rho: at_rho}, math.sqrt(max(0.0, self.tail_mass) / max(1, self.tail_count)) / 2
+        gains, bulk = {self.rho: at_rho}, math.sqrt(max(0.0, self.tail_mass) / max(1, self.tail_count)) / 4
 
         def try_level(level: float) -> None:
             if level < self.rho:
                 error, upper = self._spectra(k, level)
-                gains[level] = (total(error) - total(upper[k:])) * max(1, self.rho / max(level, bulk)) ** 2
+                raised = max(1, self.rho / max(level, bulk)) ** 2
+                gains[level] = (total(error) - total(upper[k:])) * raised
 
         for halvings in np.arange(1.5, 8, 1.5):
             try_level(self.rho * 0.5**halvings)
         for doublings in 0.75, 0.375:
             try_level(max(gains, key=gains.__getitem__) * 2**doublings)
-        return max(gains.values())
+        return at_rho + _LEVEL_MARGIN * (max(gains.values()) - at_rho)
 
     def _spectra(self, k: int, rho: float) -> tuple[np.ndarray, np.ndarray]:
         """The singular values of the error and of A, if those outside B are as large as `rho` allows."""
@@ -270,7 +271,7 @@ def krylov_model(space: Krylov, ritz: Ritz, stats: FirstPassStats, typical: floa
     rho, outside = 0.0, ritz.right[space.known :]
     if count:
         # The more of the whole space a block fills, the further its last pairs fall below what it has missed.
-        unsure = max(_PROBES, l**3 // stats.rank_limit**2)
+        unsure = max(_PROBES, 2 * l * l // (3 * stats.rank_limit))
         first = l if r < min(l, space.known) else max(0, l - unsure)  # a block not of full rank holds it all
         x, open_ = _largest_unresolved(ritz, first, _visibility(stats, l, typical**2 / _BULK))
         if stats.sketch_rows is not None:

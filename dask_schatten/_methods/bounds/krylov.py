@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._kernels.arrays import adjoint
-from ..._kernels.linalg import thin_qr
+from ..._kernels.linalg import svd, thin_qr
 from ..._kernels.thin import times
 from .basis import Basis
 
@@ -95,7 +95,7 @@ class Krylov:
         values = np.linalg.svd(R / noise, compute_uv=False)
         count = min(room, int((values > 1).sum()))
         if count < len(values):
-            U = np.linalg.svd(R / noise)[0][:, :count]
+            U = svd(R / noise)[0][:, :count]
             fresh, R = times(fresh, U), adjoint(U) @ R
         # One projection leaves a tilt toward Q that grows with each block. It is harmless only in the
         # first, and only when the products were in single precision or little of H was cancelled.
@@ -155,8 +155,8 @@ class Krylov:
         diagonal = L[pivots].diagonal().real
         to_W = np.zeros(L.shape, L.dtype)  # W = A·Q·to_W
         to_W[pivots] = adjoint(np.linalg.inv(L[pivots] / diagonal)) / diagonal
-        right, values, Uh = np.linalg.svd(np.vstack([L, self.T[d:] @ to_W]))
-        V, lengths, _ = np.linalg.svd(L, full_matrices=False)
+        right, values, Uh = svd(np.vstack([L, self.T[d:] @ to_W]))
+        V, lengths, _ = svd(L, full_matrices=False)
         return Ritz(
             values=values,
             right=right,
@@ -179,7 +179,7 @@ class Krylov:
         """Shrink Q to its leading Ritz vectors; Q₊ and the relation G·Q = [Q Q₊]·T stay valid."""
         d, T = self.known, self._projected()
         keep = max(self.block, min(self.capacity // 2, self.capacity - self.block))
-        V = np.linalg.svd(self._cholesky(T)[0])[0][:, :keep]
+        V = svd(self._cholesky(T)[0])[0][:, :keep]
         self._basis.rotate(V)
         self.T = np.vstack([adjoint(V) @ T @ V, self.T[d:] @ V])
         self._start = np.vstack([adjoint(V) @ self._start[:d], self._start[d:]])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..._kernels.arrays import adjoint, wide_dtype
 from ..._kernels.embeddings import CountSketch
 from ..._kernels.hashing import generator
-from ..._kernels.linalg import thin_qr
+from ..._kernels.linalg import svd, thin_qr
 from .. import precision
 from ..bounds.estimate import ErrorModel, krylov_model
 from ..bounds.krylov import Krylov, Ritz
@@ -57,7 +57,7 @@ def embed_columns(Z: np.ndarray, r: int, seed: int) -> tuple[sp.csr_array | None
     """
     for draw in range(_DRAWS if r < len(Z) else 0):
         R = sp.csr_array(CountSketch(r, seed, f"R{draw}").matrix(0, len(Z), np.dtype(float)).T)
-        U, values, Vh = np.linalg.svd(R.T @ Z, full_matrices=False)
+        U, values, Vh = svd(R.T @ Z, full_matrices=False)
         if values.min(initial=1) >= _LEAST_KEPT:
             return R, U / values @ Vh
     return None, Z
@@ -104,7 +104,7 @@ def solution(A: Operator, problem: Problem, sketched: RowSpace, fit: Fit) -> Sol
     space, ritz, model = _model(A, sketched, fit, width(problem))
 
     # Ŷ·Zᴴ = (Ŷ·V)(Z·V)ᴴ
-    _, values, Vh = np.linalg.svd(fit.triangle)
+    _, values, Vh = svd(fit.triangle)
     values[values <= model.floor * model.unit] = 0
     k = problem.rank(values, A.norm)
     V = adjoint(Vh)[:, :k]

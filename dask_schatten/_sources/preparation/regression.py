@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._kernels.linalg import svd
 from ..._kernels.prepare import AnyBlock, add_product
 from ..._kernels.statistics import Project
 from .base import Change, Form, Lesson
@@ -36,7 +37,7 @@ class RegressOut(Change):
         R: Any = np.zeros((0, len(lengths)))
         for part in step._parts():
             R = np.linalg.qr(np.vstack([R, (part - centre) / lengths]), mode="r")
-        _, values, Vh = np.linalg.svd(R, full_matrices=False)
+        _, values, Vh = svd(R, full_matrices=False)
         used = values > _DEPENDENT * values[0]
         whitening = Vh[used].T / values[used] / lengths[:, None]
         step.constants = {
