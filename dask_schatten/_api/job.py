@@ -67,7 +67,7 @@ class Job:
         self.route, self.problem, self.sizes, self.needs = route, problem, sizes, needs
 
     def follow(self, request: Any) -> None:
-        """Take the route and sizes of an earlier job that was asked the same. Another release or cluster may have chosen it."""
+        """Take the route and sizes of an earlier job like this one, perhaps of another release or cluster."""
         own, chosen = self.request(), ("method", "transposed", "sizes", "input")
         if not isinstance(request, dict) or any(
             request.get(name) != own[name] for name in own.keys() - chosen

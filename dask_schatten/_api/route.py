@@ -11,6 +11,8 @@ from .._methods.problem import Problem
 from .._sources.base import Source
 from .options import Options
 
+_WORTH_SKETCHING = 1.1  # a tie goes to the better answer
+
 
 @dataclass(frozen=True)
 class Route:
@@ -44,7 +46,7 @@ def routes(source: Source, problem: Problem, options: Options) -> Iterator[Route
         methods = {"sketch" if options.method == "auto" else options.method: "as was asked"}
     else:
         exact, sketch = (_posed(problem, method, bool(reason(method))) for method in ("exact", "sketch"))
-        if (ratio := costs.of_exact(exact) / costs.of_sketch(sketch)) > 1:
+        if (ratio := costs.of_exact(exact) / costs.of_sketch(sketch)) > _WORTH_SKETCHING:
             methods = {"sketch": f'"exact" would take about {ratio:.1f} times as long'}
         else:
             methods = {

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels.arrays import adjoint
 from .._kernels.hashing import generator
-from .._kernels.linalg import svd
+from .._kernels.linalg import svd, triangle
 from .._kernels.thin import inner
 from .bounds.enclosure import Enclosure, seen_part
 from .bounds.estimate import ErrorModel
@@ -109,7 +109,7 @@ class Probes:
         outside = L - self._space.vectors(inside)
         if np.linalg.norm(outside) < allowance / 8:
             return inside
-        _, values, Vh = svd(np.linalg.qr(outside, mode="r"))
+        _, values, Vh = svd(triangle([outside]))
         return np.vstack([inside, (values[:, None] * Vh)[: len(L) - len(inside)]])
 
 

@@ -27,7 +27,7 @@ _LEAST_REMAINDER = 0.1  # of the Gauss–Radau node; keeps the rule's negative t
 _BULK = 1.4  # the tail carries its mass at no more than this many times the last Ritz values
 # S shortens a vector by more than this about once in 2,500 draws if it lies in one or two rows, else more rarely.
 SHRINKAGE = 3**0.5
-_LEVEL_MARGIN = 2  # for a tail that is placed below ρ, where the search is coarse
+_LEVEL_MARGIN = 1.5  # for a tail that is placed below ρ, where the search is coarse
 _RARELY = 3.35  # standard deviations: the same one draw in 2,500
 
 
@@ -119,16 +119,20 @@ class ErrorModel:
     def _largest_gain(self, k: int, total: Callable[[np.ndarray], float], at_rho: float) -> float:
         """A loss may level off, and then weighs a low tail more than a high one: most just short of that level.
 
-        The tail's upper part decides how much of Σσ² is missed, which goes as the level squared, but that amount
-        may come to lie anywhere in its bulk.
+        The tail's upper part decides how much of Σσ² is missed, but that amount may come to lie anywhere in its bulk.
         """
-        gains, bulk = {self.rho: at_rho}, math.sqrt(max(0.0, self.tail_mass) / max(1, self.tail_count)) / 4
+        gains, bulk = {self.rho: at_rho}, math.sqrt(max(0.0, self.tail_mass) / max(1, self.tail_count)) / 3
+
+        def at(level: float) -> tuple[float, float]:
+            error, upper = self._spectra(k, level)
+            return total(error) - total(upper[k:]), float(error @ error - upper[k:] @ upper[k:])
+
+        least, most = self.precision * self.values[k] ** 2, at(min(self.values[k], self.rho))[1]
 
         def try_level(level: float) -> None:
             if level < self.rho:
-                error, upper = self._spectra(k, level)
-                raised = max(1, self.rho / max(level, bulk)) ** 2
-                gains[level] = (total(error) - total(upper[k:])) * raised
+                gain, missed = at(level)
+                gains[level] = gain * (max(1, most / max(missed, least)) if level >= bulk else 1)
 
         for halvings in np.arange(1.5, 8, 1.5):
             try_level(self.rho * 0.5**halvings)
