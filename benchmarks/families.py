@@ -111,6 +111,18 @@ def staircase(random, m, n, k, g):
     return _with_values(random, m, n, values * (1 + between(g[2], 1e-6, 0.1) * random.random(len(values))))
 
 
+def mixture(random, m, n, k, g):
+    """Groups of very unequal size about their centres, in correlated noise, with the rows in order of group."""
+    count = max(2, round(k * between(g[0], 0.5, 3)))
+    groups = np.sort(random.choice(count, m, p=random.dirichlet(np.full(count, between(g[1], 0.1, 10)))))
+    noise = random.standard_normal((m, n))
+    return (
+        between(g[2], 0.05, 3) * random.standard_normal((count, n))[groups]
+        + noise
+        + g[3] * np.roll(noise, 1, axis=1)
+    )
+
+
 def heavy_tails(random, m, n, k, g):
     A = random.standard_t(between(g[0], 2, 10), (m, n)) * (random.random((m, n)) < between(g[1], 0.02, 1))
     return sp.csr_array(A) if g[1] < 0.5 else A
@@ -135,6 +147,6 @@ def blocks(random, m, n, k, g):
     return sp.csr_array(own * (between(g[2], 0.05, 3) + random.standard_normal((m, n))) * sizes)
 
 
-TUNING = power_law, geometric, edge, step, graded_columns, heavy_rows, orthogonal_rows
-UNTUNED = uneven_noise, topics, staircase, heavy_tails, drifting, blocks
+TUNING = power_law, geometric, edge, step, graded_columns, heavy_rows, orthogonal_rows, staircase
+UNTUNED = uneven_noise, topics, mixture, heavy_tails, drifting, blocks
 BY_NAME = {family.__name__: family for family in TUNING + UNTUNED}

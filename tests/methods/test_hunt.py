@@ -25,6 +25,10 @@ FOUND = [
               "float64", "transposed", "Tukey", 4.8e-05, 0.028, "plain", 1940743540),
     hunt.Case("geometric", (0.0044, 0.6003, 0.6262, 0.7022), (848, 289), 110,
               "float64", "warm", float("inf"), 0.11, None, "plain", 822342944),
+    hunt.Case("staircase", (0.804, 0.3304, 0.306, 0.4679), (386, 318), 153,
+              "float32", "sketch", 2, 5.3e-05, None, "plain", 1087854165),
+    hunt.Case("staircase", (0.9852, 0.3751, 0.1317, 0.5214), (444, 294), 84,
+              "float32", "sketch", "L1L2", 0.028, 0.031, "plain", 336755652),
 ]  # fmt: skip
 
 

@@ -67,7 +67,7 @@ class ErrorModel:
         allowances += self.factor_precision * self.values[:k] + 2 * self.gram_error / self.values[:k]
         # Rounding also mixes components across the cut, which costs at most this in Σσ².
         gap = self.values[k - 1] ** 2 - following**2
-        noise = max(self.gram_error, self.precision * self.values[0] * following / 2)
+        noise = max(self.gram_error, self.precision * self.values[0] * following * math.sqrt(k) / 2)
         mixed = 2 * noise * min(math.sqrt(2 * k), 2 * noise / gap if gap else math.inf)
         nudged = np.array([math.sqrt(following**2 + mixed)])
         # No evaluation in double precision could confirm less than this.
