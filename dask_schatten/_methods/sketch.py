@@ -29,7 +29,6 @@ from .problem import Problem, Sizes, Solution, factors, following, padded, start
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
-_CHEAP_ROWS = 1000  # entries in a column, below which a larger sketch costs the driver more than a pass
 _SKETCH_ENTRIES = 2**24  # caps the sketch of a very wide matrix
 _BASIS_ENTRIES = 2**27
 
@@ -38,14 +37,9 @@ def _whole_groups(count: float) -> int:
     return math.ceil(count / GROUP) * GROUP
 
 
-def _is_patient(component_tol: float | None) -> bool:
-    """Whether several passes are to be expected, whatever the sizes."""
-    return component_tol is not None and component_tol < 0.005
-
-
 def block_size(k: int, eps: float = 1.0, component_tol: float | None = None) -> int:
     """A wider block costs less than the pass that it saves when eps is small, but not when many are needed anyway."""
-    if _is_patient(component_tol):
+    if component_tol is not None and component_tol < 0.005:
         return _whole_groups(max(k + 12, 1.25 * k))
     return _whole_groups(max(k + 12, min((3 if eps < 0.005 else 2) * k, 1.5 * k + 32)))
 
@@ -60,8 +54,6 @@ def sizes(problem: Problem) -> Sizes:
     l = min(n, problem.size("block", n if 2 * l > n else l, k))
     # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
     s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
-    if _is_patient(problem.component_tol) and m * problem.density < _CHEAP_ROWS:
-        s = max(4 * l, 128)
     s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))
     s = _whole_groups(problem.size("sketch_rows", s, l))
     given = 0 if problem.start is None else min(k, n - l)
