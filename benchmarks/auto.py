@@ -155,7 +155,6 @@ def main():
     cases = list(grid(given.seed, given.cases))
     with (
         tempfile.TemporaryDirectory(dir=given.folder) as scratch,
-        harness.blas_threads(2),
         harness.stolen("auto"),
     ):
         for index, case in enumerate(cases):

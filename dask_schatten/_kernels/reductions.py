@@ -250,11 +250,11 @@ class Gram(Reduction):
 
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
         zeros = functools.partial(np.zeros, (rows.columns, rows.columns), wide_dtype(rows.dtype))
-        gram, half, low_rank = zeros(), None, LowRankSum()
+        gram, half, low_rank, buffer = zeros(), None, LowRankSum(), Buffer()
         for block in blocks:
             if isinstance(block, DenseBlock):
                 for tile in (block.values,) if self.rough else block.tiles(at_least=1024):
-                    gram += adjoint(tile) @ tile
+                    gram += np.matmul(adjoint(tile), tile, out=buffer.take(gram.shape, tile.dtype))
                 continue
             half = zeros() if half is None else half
             if isinstance(block, OffsetBlock):
