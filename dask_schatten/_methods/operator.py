@@ -95,6 +95,7 @@ class MemoryNeeds:
     driver_later: int = 0  # its peak, with all that it receives, once the largest partial results are gone
     sample: int = 0  # rows fetched before the first pass, when the workers hold nothing else of the job
     products: bool = False  # whether the passes are thin products, which the compiled loops can do
+    transposed: bool = False  # if so, without out= a panel is made only where there is room, or as the result
     compiled: bool = False  # whether even dense blocks need the compiled loops
     thin: bool = False  # whether all the driver's large products are thin ones, which need no threads of BLAS
 

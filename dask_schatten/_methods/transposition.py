@@ -49,6 +49,7 @@ def needs(own: MemoryNeeds, problem: Problem) -> MemoryNeeds:
         workspace=own.workspace + 2**25 + 256 * n,
         driver_later=own.driver_later + held,
         compiled=True,
+        transposed=True,
     )
 
 

@@ -70,6 +70,9 @@ def lay_out(
     piece_bytes = min(_PIECE_BYTES, slab_limit, max(_SMALLEST_TASK_BYTES, weight // (16 * threads)))
     budget = ReadBudget(piece_bytes, slab_limit, needs.panel_row + left_row, threads)
     budget = replace(budget, band_bytes=max(slab_limit, free // 4), disk=size_setting("staging-limit", 2**62))
+    # One piece for each thread is one scan for each, and leaves Dask no task to move away from its band.
+    if needs.transposed and not (stored or source.sparse) and source.scans(budget):
+        budget = replace(budget, long_pieces=True, band_bytes=max(slab_limit, free // 6))
     tasks = _count_tasks(source, needs, budget, weight)
     lists = listing_bytes(source, budget, tasks, driver)
     fan_in = min(8, max(2, 64 * _MIB // max(1, needs.partial)))
@@ -78,7 +81,8 @@ def lay_out(
     panel = math.ceil(m * share) * needs.panel_row
     use_scratch = stored and panel > _PANEL_BYTES
     waiting = min(mine, (fan_in - 1) * math.ceil(math.log(max(2, mine), fan_in)) + 1)
-    working = busy * (needs.workspace + math.ceil(m / tasks) * needs.panel_row) + waiting * needs.partial
+    own_panel = 0 if budget.long_pieces else math.ceil(m / tasks) * needs.panel_row
+    working = busy * (needs.workspace + own_panel) + waiting * needs.partial
     compiler = tight.bytes_to_load(COMPILER)
     needed = (
         tight.memory_used

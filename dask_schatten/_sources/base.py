@@ -45,6 +45,7 @@ class ReadBudget:
     band_bytes: int = 0  # what a task may hold of a transpose; if 0, its pieces may be no larger than slabs
     disk: int = 0  # what a worker may write of the bands that do not fit
     restage: bool = False  # whether such bands are kept for later passes, as the cache will not hold them
+    long_pieces: bool = False  # whether a task's panel is booked already, however many rows it has
 
     @property
     def band_room(self) -> int:

@@ -98,6 +98,7 @@ class Turned(_Scanning):
         threads = 1 if self._passed_whole else min(budget.threads, -(-m * weight // budget.piece_bytes))
         # A task's panel has to fit beside its band.
         share = 1.5 * budget.row_overhead if budget.band_bytes else weight
+        share *= self.sparse or not budget.long_pieces
         height = -(-m // (threads * max(1, math.ceil(m * share / budget.band_room / threads))))
         if grain >= height:
             return height
