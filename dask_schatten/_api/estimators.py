@@ -197,9 +197,11 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def _keep_names(self, labels: Labels | None) -> None:
         """Both ways of naming columns, so that new data of either kind is checked against them."""
         if labels is not None:
-            columns = {name: c for name, c in labels.coordinates.items() if labels.row_dim not in c.dims}
-            labels = replace(labels, coordinates=columns)
-            if len(labels.column_dims) == 1 and (index := columns.get(labels.column_dims[0])) is not None:
+            labels = labels.of_columns()
+            if (
+                len(labels.column_dims) == 1
+                and (index := labels.coordinates.get(labels.column_dims[0])) is not None
+            ):
                 names = np.asarray(index.array()).tolist()
                 if all(isinstance(name, str) for name in names):
                     self.feature_names_in_ = np.array(names, object)

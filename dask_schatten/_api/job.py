@@ -196,7 +196,7 @@ class Job:
             return result, complaint
         if (left := options.max_passes - result.passes + self._earlier) >= 3:
             factors, risk = Factors.of(result, None), (1 - OWN_RISK) * (1 - options.confidence)
-            used = np.arange(len(result.Z)) if result._kept is None else np.flatnonzero(result._kept)
+            used = result._used()
             source, Z = self.source.narrowed(), result.Z[used].astype(wide_dtype(result.Z.dtype))
             standard, gather = result._frame.take(used), lambda: factors.gather_Y(session.client)
             claim = claim_of(session, source, standard, open_source(result.Y), Z, options.p, gather)

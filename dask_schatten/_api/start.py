@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -45,8 +45,7 @@ class Start:
             further = generator(given.seed, "further").standard_normal((len(Z), _RANDOM))
         Z = thin_qr(np.hstack([Z, further])[:, : len(Z)])[0]
         if labels is not None:
-            columns = {name: c for name, c in labels.coordinates.items() if labels.row_dim not in c.dims}
-            labels = replace(labels, coordinates=columns).settled()
+            labels = labels.of_columns().settled()
         weights = given._frame.scaled(Z) / (given.frobenius_norm or 1.0)
         return cls(weights, labels, given.sizes.get("generation", 0) + 1)
 

@@ -78,6 +78,10 @@ class Factorization:
             return None
         return np.add(*self._model.component_errors(self.singular_values.astype(np.float64)))  # type: ignore[no-any-return]
 
+    def _used(self) -> np.ndarray:
+        """The rows of Z for the columns that were factored."""
+        return np.arange(len(self.Z)) if self._kept is None else np.flatnonzero(self._kept)
+
     def _reading(self) -> Recipe:
         """How A was read. A result that was saved without its recipe still has the layer among its labels."""
         return self._recipe or Recipe(layer=self._labels.layer if self._labels else None)

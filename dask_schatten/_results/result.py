@@ -85,7 +85,7 @@ class Result(Factorization):
     ) -> tuple[Source, np.ndarray]:
         """A, read as the factored matrix was, and the row of Z for each of its columns. See `open_like`."""
         if self._steps:
-            used = np.arange(len(self.Z)) if self._kept is None else np.flatnonzero(self._kept)
+            used = self._used()
             return self._steps.applied(A, self._reading(), storage_options, recipe, same_rows), used
         rows = self.shape[0] if same_rows else None  # an estimator keeps its result without Y
         earlier = Earlier(self._reading(), self._labels, len(self.Z), self._kept, rows)

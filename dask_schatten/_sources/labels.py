@@ -76,6 +76,11 @@ class Labels:
         }
         return replace(self, coordinates=coordinates)
 
+    def of_columns(self) -> Labels:
+        """Without the coordinates that run along the rows."""
+        columns = {name: c for name, c in self.coordinates.items() if self.row_dim not in c.dims}
+        return replace(self, coordinates=columns)
+
     def digest(self) -> str:
         """Of the dimensions and the column labels, which decide how new data is read."""
         columns = {

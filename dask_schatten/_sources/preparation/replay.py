@@ -62,8 +62,7 @@ class Steps:
         if not (made.changes or inside):
             return None
         if labels is not None:
-            columns = {name: c for name, c in labels.coordinates.items() if labels.row_dim not in c.dims}
-            labels = replace(labels, coordinates=columns).settled()
+            labels = labels.of_columns().settled()
         return cls(made.changes, made.raw.shape, labels, made.raw.kept, inside)
 
     def texts(self) -> list[str]:
