@@ -116,6 +116,11 @@ def _remove_object(fs: Any, name: str) -> None:
         fs.rm_file(name)
 
 
+def remove_object(folder: Location, name: str) -> None:
+    fs, path = folder.filesystem()
+    with_retries(lambda: _remove_object(fs, f"{path}/{name}"), "delete", folder)
+
+
 def remove(location: Location) -> None:
     """Delete a file or a whole folder, if it exists."""
 

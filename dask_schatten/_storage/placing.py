@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -67,25 +68,39 @@ def put_in_place(new: Path, target: Path, aside: Path) -> None:
         raise
 
 
-def copy_store(
-    store: Location, to: Location, members: Iterable[str], check_owner: Callable[[], None]
-) -> None:
-    """Within an object store: empty `to` of its `members`, fill it, and write its root last.
+def copy_object(file: Location, to: Location, check_owner: Callable[[], None]) -> None:
+    """On the server. So whoever deletes `file` also stops a writer that has stalled just before this."""
+    (fs, source), (_, target) = file.filesystem(), to.filesystem()
 
-    The caller has marked `to` as unfinished.
+    def attempt() -> None:
+        try:
+            fs.cp_file(source, target)
+        except FileNotFoundError:
+            check_owner()
+            raise
+
+    with_retries(attempt, "write", to)
+
+
+def copy_store(
+    store: Location, to: Location, members: Collection[str], check_owner: Callable[[], None]
+) -> None:
+    """Within an object store: make the `members` of `to` those of `store`, and write its root last.
+
+    The caller has marked `to` as unfinished. Only files that `store` lacks are deleted, so a writer that
+    wakes after another has finished the same copy does no harm.
     """
-    (fs, source), (_, target) = store.filesystem(), to.filesystem()
     names = [name for name, kind in files.entries(store) if kind == "file" and name != "zarr.json"]
+    present = {name + "/" * (kind == "folder") for name, kind in files.entries(to)}
+    stale = [name for name in present - set(names) if name.partition("/")[0] in members]
 
     def copy(name: str) -> None:
-        with_retries(lambda: fs.cp_file(f"{source}/{name}", f"{target}/{name}"), "write", to)
+        copy_object(store / name, to / name, check_owner)
 
-    for member in set(files.children(to) or []) & set(members):
-        check_owner()
-        files.remove(to / member)
     with ThreadPoolExecutor(16) as pool:
-        for first in range(0, len(names), 256):
-            check_owner()
-            list(pool.map(copy, names[first : first + 256]))
+        for action, work in (partial(files.remove_object, to), stale), (copy, names):
+            for first in range(0, len(work), 256):
+                check_owner()
+                list(pool.map(action, work[first : first + 256]))
     check_owner()
     copy("zarr.json")

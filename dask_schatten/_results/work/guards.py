@@ -14,7 +14,7 @@ from .journal import PASS_FILE
 from .status import DETACHED, JOB, STOP, work_folder
 
 _RUN = "run-[0-9a-f]{32}"
-_RESULT = rf"{_RUN}/result(\.previous)?"
+_RESULT = rf"{_RUN}/result(\.previous|\.unfinished-[0-9a-f]{{32}})?"
 _GROUP = f"{_RESULT}(/labels|/internal|/steps|/input_labels)?"
 _ARRAY = rf"{_RESULT}/({'|'.join(ARRAYS)}|(labels|steps|input_labels)/[\w-]+|internal/({'|'.join(INTERNAL)}))"
 _PASSES, _SCRATCH = "passes-[0-9a-f]{16}", rf"{_RUN}/scratch/schatten_pass\d+-\w+"

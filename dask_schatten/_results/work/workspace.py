@@ -34,7 +34,7 @@ from ..store import format
 from . import status
 from .guards import check_apart, check_work_folder, remove_ours
 from .journal import PassJournal
-from .publish import publish, set_aside, unpublished
+from .publish import publish, publish_for, set_aside, taken_over, unpublished
 from .sameness import Identity
 from .status import job_status, read_job, run_folder, work_folder
 
@@ -115,12 +115,7 @@ class Workspace:
 
     def check_owner(self) -> None:
         if not self._owned():
-            raise self._taken_over()
-
-    def _taken_over(self) -> OutputExistsError:
-        return OutputExistsError(
-            f"another job has taken over {self.out}; let it finish, or choose another path"
-        )
+            raise taken_over(self.out)
 
     def publish(self) -> None:
         publish(self.staged, self.out, self._overwrite, self.check_owner)
@@ -157,7 +152,9 @@ class Workspace:
                 with contextlib.suppress(SchattenError):  # the store may be what failed
                     displaced = self._after_failure(error, resumed) and owned
                 if displaced and isinstance(error, Exception):
-                    raise self._taken_over() from None  # whatever failed did so because our files were cleared
+                    raise taken_over(
+                        self.out
+                    ) from None  # whatever failed did so because our files were cleared
                 raise
             with contextlib.suppress(SchattenError):  # the result is in place whether or not this works
                 self._clear()
@@ -175,7 +172,7 @@ class Workspace:
             )
         if (staged := unpublished(self.out)) is None:
             return job
-        publish(staged, self.out, overwrite=True, check_owner=lambda: None)
+        publish_for(job, staged, self.out)
         self._clear(owned=False)
         return None
 
@@ -213,7 +210,7 @@ class Workspace:
 
     def _beat(self) -> None:
         if not self._owned():
-            self._verdict = self._taken_over()
+            self._verdict = taken_over(self.out)
             return
         if status.stop_requested(self.out):
             self._verdict = status.JobStopped()

@@ -128,7 +128,7 @@ def bucket(s3, A):
 @pytest.fixture
 def earlier(s3, bucket, A, tmp_path):
     """A result, of which the bucket's out.zarr is a copy."""
-    result = ds.low_rank(A, 2, out=tmp_path / "earlier.zarr")
+    result = ds.low_rank(A, 2, center=True, out=tmp_path / "earlier.zarr")
     s3.fs.put(str(tmp_path / "earlier.zarr"), f"{bucket}/out.zarr", recursive=True)
     return result
 

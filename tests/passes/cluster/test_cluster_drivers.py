@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from oracle import assert_same_factors
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError, InputError, OutputExistsError
 from dask_schatten._passes.cluster import Cluster
+from dask_schatten._results.work import publish
+from dask_schatten._storage import files
 
 
 def resume(A, out, **options):
@@ -261,6 +264,51 @@ def test_a_job_that_was_taken_over_cannot_touch_the_result(rig, processes, s3, b
     rig.release()
     first.send_signal(signal.SIGCONT)
     assert_one_line(ended(first), 1, "another job has taken over")
+    assert s3.fs.cat(s3.fs.find(out)) == stored
+    assert not s3.fs.find(f"{out}.partial")
+
+
+@pytest.mark.parametrize("wakes", ["after", "as the other clears up"])
+@pytest.mark.parametrize("before", ["mark_unfinished", "copy_object", "copy_store"])
+def test_a_driver_that_stalls_as_it_publishes(
+    s3, bucket, A, undisturbed, monkeypatch, background, before, wakes
+):
+    """Another job finishes the move meanwhile."""
+    out, stalled, go = f"{bucket}/out.zarr", threading.Event(), threading.Event()
+    home, remove = publish.format if before == "mark_unfinished" else publish, files.remove
+    step = getattr(home, before)
+
+    def stall(*arguments):
+        begins_y = before == "mark_unfinished" and str(arguments[0]).endswith("result")
+        if not stalled.is_set() and not begins_y:
+            stalled.set()
+            go.wait(PATIENCE)
+        return step(*arguments)
+
+    def wake_and_remove(location):
+        """The first driver gets as far as its mark, which undoes the other's finished copy."""
+        if wakes != "after" and str(location).endswith("job.json") and not go.is_set():
+            monkeypatch.setattr(publish, "copy_store", stall_again)
+            go.set()
+            until(lambda: again.is_set() or first.done(), "the first driver to go on")
+        remove(location)
+
+    def stall_again(*arguments):
+        if threading.current_thread() is not threading.main_thread():
+            again.set()
+            done.wait(PATIENCE)
+        copy_store(*arguments)
+
+    again, done, copy_store = threading.Event(), threading.Event(), publish.copy_store
+    monkeypatch.setattr(home, before, stall)
+    monkeypatch.setattr(files, "remove", wake_and_remove)
+    first = background(ds.low_rank, A, **JOB, out=out)
+    assert stalled.wait(PATIENCE)
+    assert_same_factors(ds.low_rank(A, **JOB, out=out, resume=True), undisturbed)
+    stored = s3.fs.cat(s3.fs.find(out))
+    go.set()
+    done.set()
+    assert first.exception(PATIENCE) is None or "another job has taken over" in str(first.exception())
     assert s3.fs.cat(s3.fs.find(out)) == stored
     assert not s3.fs.find(f"{out}.partial")
 

@@ -138,7 +138,7 @@ def test_a_store_that_fails_for_good_leaves_the_earlier_result(rig, s3, bucket, 
     [
         ("PUT .*result.previous/Y/c", 0),
         ("PUT .*out.zarr/zarr.json", 0),
-        ("DELETE .*out.zarr/", 2),
+        ("DELETE .*out.zarr/", 1),
         ("PUT .*out.zarr/Y/c", 0),
         ("PUT .*out.zarr/zarr.json", 1),
     ],
