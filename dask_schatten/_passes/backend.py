@@ -119,8 +119,8 @@ class Backend(ABC):
     def end(self, failed: bool) -> None:
         """Free the caches; after a failure, also stop the job's tasks and wait for them."""
 
-    def addresses(self) -> set[str]:
-        return set()
+    def refresh(self) -> None:  # noqa: B027
+        """Bring `workers` up to date."""
 
 
 class Threads(Backend):

@@ -116,7 +116,7 @@ class BlockCache:
 def open_cache(job: str, room: Room) -> BlockCache:
     with _lock:
         cache = _caches.get(job)
-        if cache is None:
+        if cache is None or (room and not cache.room):  # a retiring worker hands on an empty one
             cache = _caches[job] = BlockCache(job, room)
         return cache
 

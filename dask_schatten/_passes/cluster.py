@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import pickle
 import time
@@ -16,21 +17,22 @@ from typing import Any
 
 import dask
 import numpy as np
-from distributed import Client, KilledWorker, SchedulerPlugin, Security
+from distributed import Client, KilledWorker, Security
 from distributed.comm import CommClosedError
 
 from .._base.errors import ClusterError, SchattenError
 from .._base.settings import setting
 from .._storage.location import Location
-from . import block_cache, preflight
+from . import block_cache, plugins, preflight
 from .backend import ANYWHERE, Backend, Graphs, Homes, Report, Worker, ignore
 
+_log = logging.getLogger("dask_schatten")
 _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
 _COPIED_BYTES = 2**20  # a smaller array is not worth a part of its own
 # Up to here, a copy in each task is quicker than a task that makes the value and a transfer to each worker.
 _INLINE_USES, _INLINE_BYTES = 16, 2**20
 _POLL_SECONDS = 0.2
-_COUNT_SECONDS = 2  # how often a pass that stands still checks that there are workers
+_CENSUS_SECONDS = 2
 _STOP_SECONDS = 30
 _AGAIN = "run again (resume=True keeps the finished passes)"
 
@@ -64,36 +66,22 @@ def _same(part: np.ndarray) -> np.ndarray:
     return part
 
 
-class _Rehome(SchedulerPlugin):
-    """Frees our tasks from their preferred workers when the cluster has none left.
-
-    A task that finds no worker at all is later offered only to the one it prefers, even with
-    `allow_other_workers`, and a restarted worker has a new address. This stays after the job, for Y.
-    """
-
-    name, idempotent = "schatten-rehome", True
-
-    async def start(self, scheduler: Any) -> None:
-        self._scheduler = scheduler
-
-    def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
-        if finish == "no-worker" and str(key[0] if isinstance(key, tuple) else key).startswith("schatten"):
-            self._scheduler.set_restrictions({key: None})
-
-
 def _scheduler_lost() -> ClusterError:
     return ClusterError(f"the scheduler was lost; when it is back, {_AGAIN}")
 
 
 @contextlib.contextmanager
-def cluster_errors(client: Client) -> Iterator[None]:
+def cluster_errors(client: Client, unfit: Collection[str] = ()) -> Iterator[None]:
     try:
         yield
     except SchattenError:
         raise
     except KilledWorker as error:
+        remedy = "check their logs and memory limits"
+        if unfit:
+            remedy = f"install dask-schatten on {min(unfit)} and any other worker that lacks it"
         raise ClusterError(
-            f"workers kept dying while running {error.task!r}; check their logs and memory limits, then {_AGAIN}"
+            f"workers kept dying while running {error.task!r}; {remedy}, then {_AGAIN}"
         ) from None
     except Exception as error:
         # Without its scheduler a client fails in many ways, depending on how far it is with closing.
@@ -123,6 +111,10 @@ def connect(address: str, credentials: Mapping[str, Any]) -> Iterator[Client]:
             client.close(timeout=10 if client.status == "running" else 1)
 
 
+def _as_roomy(worker: Worker, other: Worker) -> bool:
+    return worker.memory_limit >= 0.95 * other.memory_limit * max(1, worker.threads / other.threads)
+
+
 class Cluster(Backend):
     remote = True
 
@@ -131,26 +123,49 @@ class Cluster(Backend):
         self._caches: list[Any] = []
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         with cluster_errors(client):
-            self._workers = preflight.survey_workers(client)
+            self._workers = {worker.address: worker for worker in preflight.survey_workers(client)}
+        self._room, self._starters = block_cache.Room(), self.workers()
+        self._unfit: set[str] = set()
+        self._since = math.inf  # by the scheduler's clock
         # Elsewhere the workers may be behind a firewall, and only the scheduler can be reached.
         self.gathers_directly = (
             bool(client.direct_to_workers) or type(client.cluster).__name__ == "LocalCluster"
         )
 
     def workers(self) -> list[Worker]:
-        return self._workers
+        return list(self._workers.values())
 
-    def addresses(self) -> set[str]:
+    def refresh(self) -> None:
+        self._census()
+
+    def _census(self) -> plugins.Census:
+        """Forget the workers that have left, and check and equip those that have come."""
         with self._connected():
-            return set(self._client.nthreads())
+            census: plugins.Census = self._client.run_on_scheduler(plugins.census, self._since)
+            for address in census.unfit - self._unfit:
+                _log.warning("Worker %s does not have dask-schatten; the job goes on without it.", address)
+            self._unfit |= census.unfit
+            self._workers = {name: worker for name, worker in self._workers.items() if name in census.workers}
+            newcomers = preflight.survey(self._client, census.workers - self._workers.keys() - self._unfit)
+        for worker in newcomers:
+            self._workers[worker.address] = worker
+            if any(_as_roomy(worker, starter) for starter in self._starters):
+                self._open_cache(worker)
+        return census
 
     def begin(self, job: str, room: block_cache.Room, locations: Sequence[Location]) -> None:
-        self._job = job
+        self.end(failed=False)
+        self._job, self._room, self._starters = job, room, self.workers()
         with self._connected():
             preflight.check_paths(self._client, locations)
-            self._client.register_plugin(_Rehome())
-        for worker in self._workers if room else ():
-            self._caches.append(self._submit("cache", worker.address, block_cache.open_cache, job, room))
+            self._since = plugins.install(self._client)
+        for worker in self._starters:
+            self._open_cache(worker)
+
+    def _open_cache(self, worker: Worker) -> None:
+        if self._room:
+            opening = block_cache.open_cache, self._job, self._room
+            self._caches.append(self._submit("cache", worker.address, *opening))
 
     def _submit(self, name: str, home: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
         placement = {"workers": [home], "allow_other_workers": True} if home else {}
@@ -166,7 +181,7 @@ class Cluster(Backend):
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
         self._check_connection()
-        with cluster_errors(self._client):
+        with cluster_errors(self._client, self._unfit):
             yield
 
     def _check_connection(self) -> None:
@@ -200,21 +215,30 @@ class Cluster(Backend):
         return futures
 
     def _wait(self, futures: list[Any], counted: list[Any], report: Callable[[int], None]) -> None:
-        done, counted_at = -1, time.monotonic()
-        staffed_at = counted_at
+        counted_at = staffed_at = active_at = time.monotonic()
+        changes = -1
         while True:
             self._check_connection()
             for future in futures:
                 if future.status in ("error", "cancelled"):
+                    with contextlib.suppress(SchattenError):
+                        self._census()  # it may find the cause
                     future.result()
-            before, done, now = done, sum(future.status == "finished" for future in counted), time.monotonic()
-            report(done)
-            if done != before:
-                counted_at = staffed_at = now
-            elif now - counted_at > _COUNT_SECONDS:
-                counted_at, staffed_at = now, now if self.addresses() else staffed_at
+            report(sum(future.status == "finished" for future in counted))
+            if (now := time.monotonic()) - counted_at > _CENSUS_SECONDS:
+                census, counted_at = self._census(), now
+                staffed_at = now if census.workers else staffed_at
+                active_at = (
+                    now if census.busy or census.changes != changes or not census.workers else active_at
+                )
+                changes = census.changes
                 if now - staffed_at > setting("worker-timeout"):
                     raise preflight.no_workers(now - staffed_at)
+                if now - active_at > setting("stall-timeout"):
+                    raise ClusterError(
+                        f"no worker has run a task for {now - active_at:.0f} s; check that the workers can reach "
+                        f"each other and are not paused for lack of memory, then {_AGAIN}"
+                    )
             futures = [future for future in futures if future.status != "finished"]
             if not futures:
                 return
@@ -228,7 +252,7 @@ class Cluster(Backend):
     def end(self, failed: bool) -> None:
         # After a failure the traceback, which a notebook keeps, still refers to the job's futures.
         futures = list(self._futures) if failed else self._caches
-        self._caches, self._futures = [], weakref.WeakSet()
+        self._caches = []
         # Not `Client.cancel`: on keys with dependents it can make the scheduler drop the whole client.
         for future in futures:
             future.release()

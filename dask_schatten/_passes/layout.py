@@ -54,6 +54,8 @@ class Layout:
     worker_limit: int
     driver_memory: int
     driver_limit: int
+    needs: MemoryNeeds  # this and `stored` are what it was made for
+    stored: bool
 
 
 def lay_out(
@@ -148,6 +150,8 @@ def lay_out(
         worker_limit=tight.memory_limit,
         driver_memory=driver_memory if remote else peak,
         driver_limit=driver.memory_limit,
+        needs=needs,
+        stored=stored,
     )
 
 

@@ -34,6 +34,7 @@ from .._kernels.standardization import Moments, Standardization, standardize
 from .._kernels.stored_rank import BalancedSketch
 from .._kernels.thin import converted, subtract_product, times
 from .._methods.operator import EarlyProduct
+from .panel import Panel
 from .row_product import RowProduct
 from .runner import Runner
 
@@ -81,7 +82,7 @@ class BlockOperator:
 
     def _run(
         self, reduction: Reduction, replayable: bool = True, likely_last: bool = False, sums: bool = False
-    ) -> tuple[Partial, list[Any] | None, Standardization]:
+    ) -> tuple[Partial, Panel | None, Standardization]:
         """One pass over A − shift: its result, its panel, and what turns them into those of this matrix.
 
         `sums`: if there are means, even a later pass finds the columns' sums.
@@ -202,7 +203,7 @@ class BlockOperator:
 
     def _fused(
         self, X: np.ndarray, keep: bool, beside: Reduction | None = None
-    ) -> tuple[np.ndarray, Partial, list[Any] | None, float]:
+    ) -> tuple[np.ndarray, Partial, Panel | None, float]:
         """AᴴA·X; the pass's result and panel; and the gain that X had in it."""
         self._before_product()
         gain = self.gain  # a first pass changes it
@@ -307,9 +308,7 @@ class BlockOperator:
         sketch = self._cleared(standard.corrected(partial["sketch"], partial["ones"]))
         return sketch.conj() if self.dtype.kind == "c" else sketch, early
 
-    def _early(
-        self, partial: Partial, panel: list[Any] | None, standard: Standardization
-    ) -> EarlyProduct | None:
+    def _early(self, partial: Partial, panel: Panel | None, standard: Standardization) -> EarlyProduct | None:
         """The product, corrected for the true means and scales; None if the sample misjudged them beyond repair."""
         m, H = self.shape[0], _adjoint_product(partial, standard, 1.0)
         R = partial["multiplier"].astype(H.dtype)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from .._base.errors import ClusterError, MissingPathError
@@ -57,9 +57,9 @@ def _check_version(who: str, found: str | None) -> None:
         raise ClusterError(f"{who} {has}, but the driver has {__version__}; install that version everywhere")
 
 
-def _ask(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def _ask(client: Any, question: Callable[..., Any], *arguments: Any, workers: Any = None) -> dict[str, Any]:
     """The answers of the workers that are alive; one that is leaving does not stop the job."""
-    answers = client.run(question, *arguments, on_error="return")
+    answers = client.run(question, *arguments, workers=workers, on_error="return")
     return {address: answer for address, answer in answers.items() if not isinstance(answer, BaseException)}
 
 
@@ -68,15 +68,23 @@ def check_scheduler(client: Any) -> None:
 
 
 def survey_workers(client: Any) -> list[Worker]:
+    """All of them, once there is one."""
     check_scheduler(client)
-    question = _questions()[1], WATCHED_MODULES
-    answers = _ask(client, *question)
+    workers = survey(client)
     for _ in range(3):  # a preemptible worker can be gone again before it is asked
-        if not answers:
+        if not workers:
             _wait_for_a_worker(client)
-            answers = _ask(client, *question)
-    if not answers:
+            workers = survey(client)
+    if not workers:
         raise ClusterError("no worker answers; check the workers' logs and that they run the driver's Python")
+    return workers
+
+
+def survey(client: Any, addresses: Collection[str] | None = None) -> list[Worker]:
+    """Those of these workers that answer."""
+    if addresses is not None and not addresses:
+        return []
+    answers = _ask(client, _questions()[1], WATCHED_MODULES, workers=addresses and list(addresses))
     sharing = Counter(answer["host"] for answer in answers.values())
     workers = []
     for address, answer in sorted(answers.items()):

@@ -15,7 +15,9 @@ from dask.task_spec import List, Task
 
 from .._kernels.threads import single_threaded_blas
 from .block_cache import Cancelled, check_wanted, running
+from .panel import Panel
 from .runner import Runner
+from .tasks import Span
 
 _FETCHED_BYTES, _FETCHED_AT_ONCE = 2**23, 4
 
@@ -51,7 +53,7 @@ class OnDriver:
 class RowProduct:
     """Stands for Σ panel @ weight − offset, where `offset` is one row. A weight of None is the identity."""
 
-    panels: list[list[Any]]  # each as a handle for every span
+    panels: list[Panel]
     weights: list[np.ndarray | None]
     offset: np.ndarray | None
     width: int
@@ -94,9 +96,7 @@ class RowProduct:
 
         name, weights = f"schatten-Y-{uuid.uuid4().hex}", runner.share(replace(self, panels=[]), "weights")
         tasks = {
-            i: Task(
-                (name, i, 0), RowProduct.rows, weights, slice(0, span.stop - span.start), *self._of_span(i)
-            )
+            i: Task((name, i, 0), RowProduct.rows, weights, slice(0, span.stop - span.start), *self._of(span))
             for i, span in enumerate(runner.spans)
         }
         chunks = tuple(span.stop - span.start for span in runner.spans), (self.width,)
@@ -115,7 +115,7 @@ class RowProduct:
             tasks = {}
             for i, part in parts.items():
                 own = slice(part.start - spans[i].start, part.stop - spans[i].start)
-                tasks[i] = Task((name, part.start), RowProduct.rows, weights, own, *self._of_span(i))
+                tasks[i] = Task((name, part.start), RowProduct.rows, weights, own, *self._of(spans[i]))
             handles = runner.at_home(tasks)
             blocks = runner.backend.gather([handles[task.key] for task in tasks.values()])
             for (i, part), block in zip(parts.items(), blocks, strict=True):
@@ -136,13 +136,13 @@ class RowProduct:
             if bounds := list(range(-(-span.start // chunk_rows) * chunk_rows, span.stop, chunk_rows)):
                 bounds.append(min(bounds[-1] + chunk_rows, m))
                 needed = range(i, bisect.bisect_left(starts, bounds[-1]))
-                parts = (List(spans[j].start, spans[j].stop, *self._of_span(j)) for j in needed)
+                parts = (List(spans[j].start, spans[j].stop, *self._of(spans[j])) for j in needed)
                 tasks[i] = Task((name, i), _write_rows, runner.job, writer, weights, bounds, *parts)
         with runner.progress.stage("writing Y", len(tasks)) as report:
             runner.at_home(tasks, report)
 
-    def _of_span(self, i: int) -> list[Any]:
-        return [panel[i] for panel in self.panels]
+    def _of(self, span: Span) -> list[Any]:
+        return [panel.of(span) for panel in self.panels]
 
 
 def _write_rows(

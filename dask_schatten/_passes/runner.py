@@ -5,20 +5,22 @@ from __future__ import annotations
 import operator
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from .._base.errors import InputError
+from .._base.errors import InputError, TooLargeError
 from .._kernels.reductions import Partial, Reduction, Shifted, Survey
 from .._sources.base import Source
 from .._storage.location import Location
 from . import tasks
-from .backend import Backend, Graph, ignore
+from .backend import Backend, Graph, ignore, this_process
 from .checksum import Checksum, agree, condensed
-from .layout import Layout, group_pieces
+from .layout import Layout, group_pieces, lay_out
+from .panel import Panel
 from .progress import Progress
 from .tasks import Span, TaskContext
 
@@ -52,12 +54,14 @@ class Runner:
     ) -> None:
         """`passes` is how many the job has made before."""
         self.source, self.backend, self.layout, self.progress = source, backend, layout, progress
-        self.job, self.passes, self._journal = uuid.uuid4().hex, passes, journal
+        self.passes, self._journal = passes, journal
         self._checksum = journal.checksum if journal else None
         self.unconfirmed = False  # whether the input has not been read since a pass was recalled
 
     def start(self) -> None:
+        self._grow()
         source, backend, layout = self.source, self.backend, self.layout
+        self.job = uuid.uuid4().hex  # names the caches too, whose blocks belong to these pieces
         locations = source.locations() + ([self._journal.scratch] if self._journal else [])
         backend.begin(self.job, layout.cache_room, locations)
         self.spans = group_pieces(source.cuts(layout.budget, self._map), layout.tasks)
@@ -75,6 +79,18 @@ class Runner:
                 ]
                 for span, values in zip(self.spans, self._inputs, strict=True)
             ]
+
+    def _grow(self) -> bool:
+        """Take a new layout if the cluster has doubled. Fewer newcomers just take the tasks that wait.
+
+        Kept blocks are given up, which costs one more reading, by at least twice the threads.
+        """
+        workers, old = self.backend.workers(), self.layout
+        if not self.source.shipped_bytes and sum(w.threads for w in workers) >= 2 * old.budget.threads:
+            with suppress(TooLargeError):
+                new = lay_out(self.source, old.needs, workers, this_process(), True, old.stored)
+                self.layout = replace(new, budget=replace(new.budget, gaps=old.budget.gaps))
+        return self.layout is not old
 
     def share(self, value: Any, name: str) -> Any:
         """A handle to numbers that the task of every span will take."""
@@ -124,10 +140,8 @@ class Runner:
         ((folded, _),) = self.backend.gather([self.at_home({0: visit}, reads=True)[key]])
         return folded.partial, span.stop
 
-    def run(
-        self, reduction: Shifted, replayable: bool, likely_last: bool
-    ) -> tuple[Partial, list[Any] | None]:
-        """One pass: its result, and a handle to each span's panel unless it was recalled from the journal.
+    def run(self, reduction: Shifted, replayable: bool, likely_last: bool) -> tuple[Partial, Panel | None]:
+        """One pass: its result, and its panel unless it was recalled from the journal.
 
         A pass that is `likely_last` keeps its blocks only if reading them again would be dear.
         """
@@ -170,19 +184,22 @@ class Runner:
                 f"{self.source.name} changed between two passes; run again while nothing writes to it{remedy}"
             )
 
-    def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, list[Any]]:
+    def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, Panel]:
+        if self._grow():
+            self.start()
         operand = self.share(reduction, "operand")
         graphs, homes, panels, roots = self._graphs(label, operand, cache)
         with self.progress.stage(stage, len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)
         folded = self._finish(label, reduction, operand, [handles.pop(key) for key in roots])
+        self.backend.refresh()
         if self.homes:
-            alive = self.backend.addresses()
+            alive = {worker.address for worker in self.backend.workers()}
             self.homes = {start: home for start, home in folded.homes.items() if home in alive}
         if Checksum.name in folded.partial:
             self._hold(condensed(folded.partial.pop(Checksum.name)))
         self.unconfirmed = False
-        return folded.partial, [handles[key] for key in panels]
+        return folded.partial, Panel(self.spans, [handles[key] for key in panels])
 
     def _graphs(
         self, label: str, operand: Any, cache: bool

@@ -1,6 +1,7 @@
 """Workers die, join and leave, and the factors are those of an undisturbed run."""
 
 import os
+import re
 import signal
 
 import dask.config
@@ -12,7 +13,7 @@ from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError
-from dask_schatten._passes import layout, preflight
+from dask_schatten._passes import cluster, layout, preflight
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
 
@@ -152,6 +153,66 @@ def test_a_worker_that_joins_takes_a_share(rig, A, undisturbed, background):
     rig.release()
     with rig.client.as_current():
         assert_same_factors(job.result(PATIENCE), undisturbed)
+
+
+@pytest.mark.parametrize("scratch", [False, True], ids=["panels in memory", "panels on disk"])
+def test_a_job_is_cut_again_for_a_cluster_that_has_doubled(
+    rig, A, undisturbed, tmp_path, monkeypatch, scratch
+):
+    """Y is made of panels from before and after."""
+    monkeypatch.setattr(layout, "_TASK_BYTES", 2**20)
+    monkeypatch.setattr(layout, "_PANEL_BYTES", 2**15 if scratch else 2**25)
+    rig.staff(1)
+    totals = {}
+
+    def grow(stage, done, total):
+        totals[stage] = total
+        if stage.startswith("pass 2"):
+            rig.staff(3)
+
+    with get_task_stream(rig.client) as stream:
+        result = ds.low_rank(A, **JOB, out=tmp_path / "out.zarr", client=rig.client, progress=grow)
+    assert_same_factors(result, undisturbed)
+    assert totals["pass 3: multiply"] != totals["pass 2: multiply"]
+    assert len({task["worker"] for task in stream.data if "pass3-multiply-" in str(task["key"])}) == 3
+
+
+def test_a_late_worker_without_the_package_is_named(rig, A, undisturbed, tmp_path, background, caplog):
+    (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules['dask_schatten'] = None")
+    rig.staff(1)
+    rig.trap("pass2-", once=True)
+    job = background(ds.low_rank, A, **JOB, client=rig.client)
+    rig.await_trap()
+    late = rig.start_worker({"PYTHONPATH": str(tmp_path)}, tripwire=False)
+    until(lambda: re.search(r"Worker tcp://\S+ does not have dask-schatten", caplog.text), "the warning")
+    assert "install the driver's version here" in (late.home / "err.log").read_text()
+    rig.kill(late)
+    rig.release()
+    with rig.client.as_current():
+        assert_same_factors(job.result(PATIENCE), undisturbed)
+
+
+def test_a_job_whose_workers_run_nothing_gives_up(rig, A, monkeypatch):
+    def pause(paused, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9 if paused else 0.8
+
+    def pause_in_pass_2(stage, done, total):
+        if stage.startswith("pass 1") and done == total:
+            rig.client.run(pause, True)
+            until(
+                lambda: not rig.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)),
+                "a pause",
+            )
+
+    monkeypatch.setattr(cluster, "_CENSUS_SECONDS", 0.1)
+    try:
+        with (
+            dask.config.set({"schatten.stall-timeout": 1}),
+            pytest.raises(ClusterError, match="no worker has run"),
+        ):
+            ds.low_rank(A, **JOB, client=rig.client, progress=pause_in_pass_2)
+    finally:
+        rig.client.run(pause, False)
 
 
 def test_every_worker_is_lost_at_once_and_another_comes(rig, A, undisturbed, tmp_path, background):
