@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import bisect
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -126,18 +125,33 @@ class RowProduct:
 
     def write(self, runner: Runner, chunk_rows: int, write_chunk: Callable[[int, np.ndarray], None]) -> None:
         """Have the workers write it. Each chunk has one writer: the task of the span in which it starts."""
-        name, spans, m = f"schatten-write-Y-{uuid.uuid4().hex}", runner.spans, runner.source.shape[0]
+        job, spans, m = uuid.uuid4().hex, runner.spans, runner.source.shape[0]
+        name = f"schatten-write-Y-{job}"
         weights, writer = (
             runner.share(replace(self, panels=[]), "weights"),
             runner.backend.put(write_chunk, "writer"),
         )
-        starts, tasks = [span.start for span in spans], {}
+        # The rows that a span gives to an earlier one's chunk are made where its panels are, which are far larger.
+        firsts = [min(span.stop, -(-span.start // chunk_rows) * chunk_rows) for span in spans]
+        heads = {
+            i: Task(
+                (f"schatten-head-Y-{job}", i),
+                RowProduct.rows,
+                weights,
+                slice(0, first - span.start),
+                *self._of(span),
+            )
+            for i, (span, first) in enumerate(zip(spans, firsts, strict=True))
+            if first > span.start
+        }
+        made, starts, tasks = runner.at_home(heads), [span.start for span in spans], {}
         for i, span in enumerate(spans):
-            if bounds := list(range(-(-span.start // chunk_rows) * chunk_rows, span.stop, chunk_rows)):
-                bounds.append(min(bounds[-1] + chunk_rows, m))
-                needed = range(i, bisect.bisect_left(starts, bounds[-1]))
-                parts = (List(spans[j].start, spans[j].stop, *self._of(spans[j])) for j in needed)
-                tasks[i] = Task((name, i), _write_rows, runner.job, writer, weights, bounds, *parts)
+            if chunks := range(firsts[i], span.stop, chunk_rows):
+                after = range(i + 1, bisect.bisect_left(starts, min(chunks[-1] + chunk_rows, m)))
+                given = List(*self._of(span)), List(*(made[heads[j].key] for j in after))
+                tasks[i] = Task(
+                    (name, i), _write_rows, runner.job, writer, weights, span.start, chunks, *given
+                )
         with runner.progress.stage("writing Y", len(tasks)) as report:
             runner.at_home(tasks, report)
 
@@ -149,16 +163,14 @@ def _write_rows(
     job: str,
     write: Callable[[int, np.ndarray], None],
     Y: RowProduct,
-    bounds: Sequence[int],
-    *spans: list[Any],
+    first: int,
+    chunks: range,
+    panels: list[Any],
+    heads: list[np.ndarray],
 ) -> None:
-    """Write the rows between each pair of `bounds`, from spans given as [start, stop, *panels]."""
+    """Write the chunks that start in the span from row `first`. The later spans' `heads` fill the last."""
     with suppress(Cancelled), running(job):
-        for start, stop in pairwise(bounds):
+        for start in chunks:
             check_wanted(job)
-            parts = [
-                Y.rows(slice(max(start, first) - first, min(stop, last) - first), *panels)
-                for first, last, *panels in spans
-                if first < stop and start < last
-            ]
-            write(start, parts[0] if len(parts) == 1 else np.vstack(parts))
+            rows = Y.rows(slice(start - first, min(start + chunks.step, chunks.stop) - first), *panels)
+            write(start, np.vstack([rows, *heads]) if heads and start == chunks[-1] else rows)

@@ -66,7 +66,7 @@ class Location:
             )
         try:
             # Another process may have written since a listing was cached.
-            options = {} if self.local else {"use_listings_cache": False, **self.options}
+            options = {} if self.local else {"use_listings_cache": False, **self._settings()}
             if self.url.startswith("http"):
                 options = dict(self.options)
             return fsspec.core.url_to_fs(self.url if self.zipped else self.path, **options)
@@ -75,6 +75,10 @@ class Location:
             raise MissingExtraError(f"reading {self} needs another package: {remedy}") from None
         except (ValueError, TypeError) as error:
             raise InputError(f"cannot use {self}: {self.scrub(error)}; check the URL and options") from None
+
+    def _settings(self) -> dict[str, Any]:
+        """Unless told so, s3fs asks for an object's size before each read, which doubles the requests."""
+        return {**({"max_concurrency": 1} if self.url.startswith("s3") else {}), **self.options}
 
     def store(self, writable: bool = False) -> Any:
         """The Zarr store that holds `member`."""
@@ -88,7 +92,7 @@ class Location:
         if self.zipped:
             protocol = self.url.partition("://")[0]
             return storage.FsspecStore.from_url(f"zip::{self.url}", {protocol: self.options}, read_only=True)
-        return storage.FsspecStore.from_url(self.url, dict(self.options), read_only=not writable)
+        return storage.FsspecStore.from_url(self.url, self._settings(), read_only=not writable)
 
     def scrub(self, error: object) -> str:
         """Another library's message, on one line and without our secrets."""

@@ -77,7 +77,7 @@ class CsrSource(Source):
             a.chunks[0] * a.dtype.itemsize for a in (data, indices, self.matrix.indptr) if not a.streams
         )
         plain = data.streams and data.dtype.kind == "f" and indices.dtype == np.int32
-        return (slab if plain else 4 * slab) + 4 * chunks + 2**23
+        return (slab if plain else 4 * slab) + 4 * chunks + 2**23 + data.buffers + indices.buffers
 
     def fingerprint(self) -> str:
         return f"{stored_digest(self.matrix.location)} rows"

@@ -64,13 +64,14 @@ class DenseSource(Source):
         rows, width = min(rows, self.shape[0]), self.array.chunks[1]
         slab, across = rows * columns * self.dtype.itemsize, -(-columns // width)
         chunk = self.array.chunks[0] * width * self.array.dtype.itemsize
-        converted = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
+        besides = 0 if self.array.dtype == self.dtype and not self.array.packed else 2 * slab
+        besides += self.array.buffers
         if self.array.streams:
             return (
-                slab + converted + across * min(chunk, _DECODER_BYTES) + (slab // across if across > 1 else 0)
+                slab + besides + across * min(chunk, _DECODER_BYTES) + (slab // across if across > 1 else 0)
             )
         at_once = min(_ZARR_CONCURRENCY, across * -(-rows // self._height))
-        return (2 if self.array.location.local else 3) * slab + converted + 2 * at_once * chunk
+        return (2 if self.array.location.local else 3) * slab + besides + 2 * at_once * chunk
 
     def most_tasks(self, budget: ReadBudget) -> int:
         return max(budget.threads, -(-self.shape[0] // self._height))

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import InputError, MissingPathError, require
+from ..._base.errors import InputError, MissingPathError, SchattenError, require
 from ..._kernels.arrays import Buffer
 from ..._storage.location import Location
+from ..._storage.remote_file import HELD_BYTES, RemoteFile
 from ..._storage.retry import with_retries
 from ..request import Axis, each_axis
 from .inflate import Inflated, inflatable
 from .stored import StoredArray, Unfolded, folded_shape, grain_of, named_as_file
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
-_READ_AHEAD = 2**22  # s3fs would fetch 50 MB after every seek
 
 
 def is_hdf5(location: Location) -> bool:
@@ -56,18 +56,16 @@ def open_hdf5(location: Location) -> Iterator[Any]:
     extra = "netcdf" if ".nc" in os.path.basename(location.url) else "anndata"
     h5py = require("h5py", extra, "Reading an HDF5 file")
     with ExitStack() as stack:
-        source: Any = location.url
-        if not location.local:
-            fs, path = Location(location.url, location.options).filesystem()
-            if not with_retries(lambda: fs.exists(path), "read", location):
-                raise MissingPathError(f"{location} does not exist; check the path")
-            ahead = {} if location.url.startswith("http") else {"block_size": _READ_AHEAD}
-            source = stack.enter_context(with_retries(lambda: fs.open(path, "rb", **ahead), "read", location))
+        source = location.url if location.local else stack.enter_context(_open_remote(location))
         try:
             try:
                 file = h5py.File(source, "r")
             except OSError:  # the user's own process may hold it open for writing, as a backed AnnData does
+                if not location.local:
+                    raise
                 file = h5py.File(source, "r", locking=False)
+        except SchattenError:
+            raise
         except OSError as error:
             raise InputError(
                 f"cannot open {location} as HDF5: {location.scrub(error)}; check that it is intact"
@@ -78,6 +76,20 @@ def open_hdf5(location: Location) -> Iterator[Any]:
                 f"{Location(location.url)} holds nothing named {location.member}; check the path"
             )
         yield file[location.member or "/"]
+
+
+def _open_remote(location: Location) -> Any:
+    file = Location(location.url, location.options)
+    fs, path = file.filesystem()
+
+    def attempt() -> Any:
+        try:
+            # A web server may tell no size, or serve no ranges.
+            return fs.open(path, "rb") if file.url.startswith("http") else RemoteFile(file, fs.info(path))
+        except FileNotFoundError:
+            raise MissingPathError(f"{location} does not exist; check the path") from None
+
+    return with_retries(attempt, "read", location)
 
 
 def hdf5_array(dataset: Any, location: Location, axis: Axis = 0) -> StoredArray:
@@ -97,6 +109,7 @@ def hdf5_array(dataset: Any, location: Location, axis: Axis = 0) -> StoredArray:
         reopen,
         f"axis {axis}",
         grain=grain,
+        buffers=0 if location.local else HELD_BYTES,
     )
 
 

@@ -40,6 +40,7 @@ class StoredArray:
     view: str = ""  # tells apart the matrices that one stored array can be read as
     packed: bool = False  # whether `dtype` is that of values decoded from other stored ones
     grain: int = 0  # as for a Source; 0 if rows can only be read whole
+    buffers: int = 0  # the bytes that an open reader holds of its own
 
 
 def named_as_file(location: Location) -> bool:

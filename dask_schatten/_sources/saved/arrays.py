@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.storage import MemoryStore, StorePath
 
 from ..._base.errors import InputError, StorageError
 from ..._storage import files
@@ -28,8 +29,9 @@ _TEXT_BYTES = 64  # what a label is taken to need in memory
 def _create(location: Location, shape: tuple[int, ...], dtype: np.dtype, names: Any, attributes: Any) -> Any:
     row_bytes = math.prod(shape[1:]) * (_TEXT_BYTES if dtype.kind == "O" else dtype.itemsize)
     chunks = min(shape[0], _CHUNK_BYTES // max(1, row_bytes)), *shape[1:]
-    return zarr.create_array(
-        Location(location.path, location.options).store(writable=True),
+    # Made in memory, as Zarr would first ask a remote store five times what is in the way. Nothing is.
+    model = zarr.create_array(
+        MemoryStore(written := {}),  # type: ignore[var-annotated]
         shape=shape,
         dtype=str if dtype.kind == "O" else dtype,
         chunks=tuple(max(1, int(size)) for size in chunks),
@@ -38,9 +40,10 @@ def _create(location: Location, shape: tuple[int, ...], dtype: np.dtype, names: 
         fill_value=np.nan if dtype.kind in "fc" else None,
         dimension_names=names,
         attributes=dict(attributes),
-        config={"write_empty_chunks": True},
-        overwrite=True,
     )
+    files.write_bytes(location / "zarr.json", written["zarr.json"].to_bytes())
+    place = StorePath(location.store(writable=True), location.member)
+    return zarr.Array(zarr.AsyncArray(model.metadata, place)).with_config({"write_empty_chunks": True})
 
 
 def write_array(location: Location, values: np.ndarray, names: tuple[str, ...], attributes: Any = ()) -> None:
@@ -69,7 +72,8 @@ class ChunkWriter:
 
     def __call__(self, start: int, rows: np.ndarray) -> None:
         def attempt() -> None:
-            array = zarr.open_array(self.location.store(writable=True), path=self.location.member, mode="r+")
+            store, path = self.location.store(writable=True), self.location.member
+            array = zarr.open_array(store, path=path, mode="r+", zarr_format=3)
             array.with_config({"write_empty_chunks": True})[start : start + len(rows)] = rows
 
         with_retries(attempt, "write", self.location)
