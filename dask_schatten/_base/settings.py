@@ -9,7 +9,14 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from .errors import InputError
 
-_DEFAULTS = {"retries": 6, "retry-delay": 0.25, "worker-timeout": 3600, "stall-timeout": 600, "heartbeat": 5}
+_DEFAULTS = {
+    "retries": 6,
+    "retry-delay": 0.25,
+    "retry-timeout": 120,
+    "worker-timeout": 3600,
+    "stall-timeout": 600,
+    "heartbeat": 5,
+}
 
 
 def setting(name: str) -> float:

@@ -54,7 +54,7 @@ def check_apart(source: Path, target: Path) -> None:
 
 
 def check_target(target: Location, overwrite: bool) -> None:
-    if not (os.path.lexists(target.path) if target.local else files.children(target)):
+    if not (os.path.lexists(target.path) if target.local else files.holds_objects(target)):
         return
     store = Location(os.path.realpath(target.path)) if target.local else target
     root = files.read_json(store / "zarr.json") or {}

@@ -87,6 +87,13 @@ def children(location: Location) -> list[str] | None:
     return with_retries(attempt, "list", location)
 
 
+def holds_objects(location: Location) -> bool:
+    """Some object stores, SeaweedFS among them, list a folder for a while after its last object is deleted."""
+    fs, path = location.filesystem()
+    found = with_retries(lambda: fs.find(path, detail=True), "list", location)
+    return any(info["type"] == "file" for info in found.values())
+
+
 def entries(location: Location) -> list[tuple[str, str]]:
     """Each path below a folder, in order, and whether it is a "file", a "folder" or "other", as a link is."""
 

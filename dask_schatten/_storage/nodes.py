@@ -31,6 +31,10 @@ def missing_chunk(where: object) -> InputError:
     return InputError(f"chunk {where} is missing; restore it or write the store again")
 
 
+def _uneven(where: object) -> InputError:
+    return InputError(f"{where} has a rectilinear chunk grid; write it again with chunks of one size")
+
+
 class _StrictStore(WrapperStore):  # type: ignore[type-arg]
     """Refuses to fill in a missing chunk. Zarr's own option for that does not exist before 3.2."""
 
@@ -83,8 +87,13 @@ def _hole(array: Any, key: str, byte_range: Any, value: Any) -> tuple[int, ...] 
 
 
 def check_codecs(array: Any, where: object) -> None:
-    """Refuses a Zarr array whose decoding could run code. Only numbers may use a codec that we do not know."""
+    """Refuses a Zarr array whose decoding could run code, or whose chunks are uneven.
+
+    Only numbers may use a codec that we do not know.
+    """
     metadata, numeric = array.metadata.to_dict(), np.dtype(array.dtype).kind in "biufcmM"
+    if metadata.get("chunk_grid", {}).get("name", "regular") != "regular":
+        raise _uneven(where)
     for name in _codec_names([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
         if _UNPICKLES.search(name) or not (numeric or _SAFE_CODEC.fullmatch(name)):
             raise UnsafeCodecError(
@@ -141,6 +150,8 @@ def open_node(location: Location, strict: bool = False) -> Any:
 def unreadable(location: Location, error: Exception) -> InputError:
     assert not is_storage_failure(error)
     cause = location.scrub(error)
+    if "rectilinear" in cause.lower():
+        return _uneven(location)
     remedy = "install the package for that codec" if "codec" in cause.lower() else "check that it is intact"
     if re.search("codec.*pickle", cause, re.IGNORECASE):
         remedy = "write it again without pickle, which could run code when it is read"

@@ -46,7 +46,7 @@ def _hopeless(error: BaseException, location: Location) -> str | None:
 
 def with_retries(action: Callable[[], T], verb: str, location: Location) -> T:
     """Run an idempotent action, waiting twice as long after each failure of the store."""
-    attempt = 0
+    attempt, began = 0, time.monotonic()
     while True:
         try:
             return action()
@@ -56,7 +56,8 @@ def with_retries(action: Callable[[], T], verb: str, location: Location) -> T:
             if not is_storage_failure(error):
                 raise
             remedy = _hopeless(error, location)
-            if remedy or attempt >= setting("retries"):
+            # Where a store is silent, one try takes minutes: its library waits and retries too.
+            if remedy or attempt >= setting("retries") or time.monotonic() - began > setting("retry-timeout"):
                 failure = StorageError(
                     f"could not {verb} {location}{f' in {attempt + 1} tries' if attempt else ''}: "
                     f"{location.scrub(error)}; {remedy or 'check the store and the connection to it'}, "

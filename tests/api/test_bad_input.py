@@ -175,3 +175,18 @@ def test_a_result_that_declares_an_absurd_shape(name, tmp_path):
     file.write_text(json.dumps(json.loads(file.read_text()) | {"shape": [10**15, 2]}))
     with pytest.raises(ds.SchattenError, match="declared shape"):
         ds.open_result(tmp_path / "out")
+
+
+def test_a_rectilinear_chunk_grid(tmp_path):
+    """Only newer releases of zarr can open it at all."""
+    zarr.create_array(path := tmp_path / "A.zarr", shape=(10, 4), chunks=(5, 4), dtype="f8")
+    grid = {"name": "rectilinear", "configuration": {"kind": "inline", "chunk_shapes": [[3, 7], [4]]}}
+    (path / "zarr.json").write_text(
+        json.dumps(json.loads((path / "zarr.json").read_text()) | {"chunk_grid": grid})
+    )
+    for enabled in False, True:
+        with (
+            zarr.config.set({"array.rectilinear_chunks": enabled}),
+            pytest.raises(ValueError, match="has a rectilinear chunk grid; write it again"),
+        ):
+            ds.low_rank(path, 2)

@@ -56,6 +56,8 @@ def is_complete(location: Location) -> bool:
 def check_replaceable(location: Location, overwrite: bool) -> None:
     if (names := files.children(location)) is not None:
         mark = read_mark(location)
+        if mark is None and not location.local and not files.holds_objects(location):
+            return
         foreign = None if mark is None else first_foreign(location, _nodes(location, mark))
         check_overwrite(location, "result", mark is not None or not names, foreign, overwrite)
 

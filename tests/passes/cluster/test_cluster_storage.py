@@ -96,17 +96,26 @@ def test_a_store_that_fails_now_and_then(rig, s3, bucket, undisturbed, small_tas
 
 def test_waits_double_up_to_a_minute(monkeypatch):
     waits = []
-    monkeypatch.setattr(retry, "time", type("Clock", (), {"sleep": waits.append}))
+    monkeypatch.setattr(
+        retry, "time", type("Clock", (), {"sleep": waits.append, "monotonic": lambda: sum(waits)})
+    )
 
     def fail():
         raise ConnectionResetError("reset")
 
     with (
-        dask.config.set({"schatten.retries": 8, "schatten.retry-delay": "1s"}),
+        dask.config.set(
+            {"schatten.retries": 8, "schatten.retry-delay": "1s", "schatten.retry-timeout": "1h"}
+        ),
         pytest.raises(StorageError, match="in 9 tries: reset"),
     ):
         retry.with_retries(fail, "read", Location.of("A"))
     np.testing.assert_allclose(waits, [1, 2, 4, 8, 16, 32, 60, 60], rtol=0.25)
+    with (
+        dask.config.set({"schatten.retries": 99, "schatten.retry-delay": "1 minute"}),
+        pytest.raises(StorageError, match="in [34] tries"),
+    ):
+        retry.with_retries(fail, "read", Location.of("A"))
     with (
         dask.config.set({"schatten.retries": "many"}),
         pytest.raises(InputError, match="schatten.retries is"),
