@@ -106,6 +106,10 @@ class Backend(ABC):
         then unpickles it, so give that only for numbers, never for a store or its credentials.
         """
 
+    def relay(self, value: Any, name: str, homes: Sequence[str]) -> dict[str, Any]:
+        """A handle on each of these workers, which hand the value on so that none sends many copies."""
+        raise NotImplementedError
+
     @abstractmethod
     def run(
         self, graphs: Graphs, homes: Homes = ANYWHERE, counted: Collection[Any] = (), report: Report = ignore

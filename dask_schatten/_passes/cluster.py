@@ -31,6 +31,7 @@ _PART_BYTES = 2**23  # under the size at which Dask warns of a large graph
 _COPIED_BYTES = 2**20  # a smaller array is not worth a part of its own
 # Up to here, a copy in each task is quicker than a task that makes the value and a transfer to each worker.
 _INLINE_USES, _INLINE_BYTES = 16, 2**20
+_RELAYED_COPIES = 3
 _POLL_SECONDS = 0.2
 _CENSUS_SECONDS = 2
 _STOP_SECONDS = 30
@@ -62,8 +63,8 @@ def _unpack(counts: list[int], *parts: np.ndarray) -> Any:
     return pickle.loads(stream.data, buffers=buffers)
 
 
-def _same(part: np.ndarray) -> np.ndarray:
-    return part
+def _same(value: Any) -> Any:
+    return value
 
 
 def _scheduler_lost() -> ClusterError:
@@ -198,6 +199,12 @@ class Cluster(Backend):
         if size > _PART_BYTES:
             parts = [self._submit(f"{name}-part", home, _same, part) for part in parts]
         return self._submit(name, home, _unpack, counts, *parts)
+
+    def relay(self, value: Any, name: str, homes: Sequence[str]) -> dict[str, Any]:
+        handles = [self.put(value, name, homes[0])]
+        for i, home in enumerate(homes[1:]):
+            handles.append(self._submit(name, home, _same, handles[i // _RELAYED_COPIES]))
+        return dict(zip(homes, handles, strict=True))
 
     def run(
         self, graphs: Graphs, homes: Homes = ANYWHERE, counted: Collection[Any] = (), report: Report = ignore

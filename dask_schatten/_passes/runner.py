@@ -25,6 +25,7 @@ from .progress import Progress
 from .tasks import Span, TaskContext
 
 SPANS_PER_GRAPH = 2048  # keeps each graph far below the size at which Dask warns
+_RELAYED_BYTES = 2**25
 
 
 class Journal(Protocol):
@@ -104,9 +105,24 @@ class Runner:
         """A preferred worker for each span, or none when the scheduler's own queue does better."""
         slots = [worker.address for worker in self.backend.workers() for _ in range(worker.threads)]
         many = len(self.spans) > 4 * len(slots) and not self.layout.cache_room and not self.source.shipped
-        if not self.backend.remote or self.source.graph_backed or many:
+        if not self.backend.remote or self.source.graph_backed or (many and not self._relays()):
             return {}
         return {span.start: slots[i * len(slots) // len(self.spans)] for i, span in enumerate(self.spans)}
+
+    def _relays(self) -> bool:
+        """Whether one worker would take too long to send a pass's operand to all the others."""
+        workers = len(self.backend.workers())
+        return workers > 4 and workers * self.layout.needs.operand > _RELAYED_BYTES
+
+    def _operands(self, reduction: Reduction) -> list[Any]:
+        """A handle to the reduction for each span."""
+        if not (self.homes and self._relays()):
+            return [self.share(reduction, "operand")] * len(self.spans)
+        homes = list(dict.fromkeys(self.homes.values()))
+        copies = self.backend.relay(reduction, "operand", homes)
+        return [
+            copies[self.homes.get(span.start, homes[i % len(homes)])] for i, span in enumerate(self.spans)
+        ]
 
     def _map(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         name = f"schatten-cut-{uuid.uuid4().hex}"
@@ -187,11 +203,11 @@ class Runner:
     def _read(self, reduction: Reduction, label: str, stage: str, cache: bool) -> tuple[Partial, Panel]:
         if self._grow():
             self.start()
-        operand = self.share(reduction, "operand")
-        graphs, homes, panels, roots = self._graphs(label, operand, cache)
+        operands = self._operands(reduction)
+        graphs, homes, panels, roots = self._graphs(label, operands, cache)
         with self.progress.stage(stage, len(panels)) as report:
             handles = self.backend.run(graphs, homes, set(panels), report)
-        folded = self._finish(label, reduction, operand, [handles.pop(key) for key in roots])
+        folded = self._finish(label, reduction, operands[0], [handles.pop(key) for key in roots])
         self.backend.refresh()
         if self.homes:
             alive = {worker.address for worker in self.backend.workers()}
@@ -202,7 +218,7 @@ class Runner:
         return folded.partial, Panel(self.spans, [handles[key] for key in panels])
 
     def _graphs(
-        self, label: str, operand: Any, cache: bool
+        self, label: str, operands: list[Any], cache: bool
     ) -> tuple[list[tuple[Graph, list[Any]]], Any, list[Any], list[Any]]:
         names = {part: f"{label}{part}-{self.job}" for part in ("", "-partial", "-panel", "-merge")}
         scratch = self._journal.scratch / label if self._journal and self.layout.use_scratch else None
@@ -213,7 +229,7 @@ class Runner:
             for i, span in enumerate(self.spans[first : first + size], first):
                 visit, partial, panel = ((names[part], i) for part in ("", "-partial", "-panel"))
                 graph[visit] = Task(
-                    visit, tasks.visit, self._context, operand, span, cache, scratch, *self._inputs[i]
+                    visit, tasks.visit, self._context, operands[i], span, cache, scratch, *self._inputs[i]
                 )
                 graph[partial] = Task(partial, operator.getitem, TaskRef(visit), 0)
                 graph[panel] = Task(panel, operator.getitem, TaskRef(visit), 1)
@@ -223,16 +239,23 @@ class Runner:
                 panels.append(panel)
             tops = []
             for home, keys in by_home.items():  # fold each worker's partial results before any of them moves
-                (top,) = self._tree(graph, names["-merge"], operand, keys, 1, homes, home)
+                (top,) = self._tree(graph, names["-merge"], operands, keys, 1, homes, home)
                 tops.append(top)
             most = self.layout.fan_in if self.backend.gathers_directly and size >= len(self.spans) else 1
-            tops = self._tree(graph, names["-merge"], operand, tops, most, homes, None)
+            tops = self._tree(graph, names["-merge"], operands, tops, most, homes, None)
             graphs.append((graph, panels[first:] + tops))
             roots += tops
         return graphs, homes, panels, roots
 
     def _tree(
-        self, graph: Graph, name: str, operand: Any, keys: list[Any], most: int, homes: Any, home: str | None
+        self,
+        graph: Graph,
+        name: str,
+        operands: list[Any],
+        keys: list[Any],
+        most: int,
+        homes: Any,
+        home: str | None,
     ) -> list[Any]:
         """Add merges to `graph` until at most `most` results remain."""
         fan_in = self.layout.fan_in
@@ -242,7 +265,7 @@ class Runner:
                 key = group[0] if len(group) == 1 else (name, group[0][1], len(graph))
                 if len(group) > 1:
                     parts = map(TaskRef, group)
-                    graph[key] = Task(key, tasks.merge, operand, *parts)
+                    graph[key] = Task(key, tasks.merge, operands[key[1]], *parts)
                     homes.update({key: home} if home else {})
                 keys.append(key)
         return keys

@@ -13,17 +13,18 @@ from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError
-from dask_schatten._passes import cluster, layout, preflight
+from dask_schatten._passes import cluster, layout, preflight, runner
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
 
 
-@pytest.mark.parametrize("scratch", [False, True], ids=["panels in memory", "panels on disk"])
+@pytest.mark.parametrize("scratch", [False, True], ids=["panels in memory", "on disk, and operands relayed"])
 def test_a_worker_is_killed_in_each_pass_and_while_y_is_written(
     rig, A, undisturbed, tmp_path, monkeypatch, background, scratch
 ):
     if scratch:
         monkeypatch.setattr(layout, "_PANEL_BYTES", 2**15)
+        monkeypatch.setattr(runner.Runner, "_relays", lambda self: True)
     victims = [f"pass{i + 1}-" for i in range(undisturbed.passes)] + ["write-Y"]
     rig.staff(len(victims) + 1)
     # A task that is waiting on a worker when that dies is suspected too, and Dask gives up after three.
