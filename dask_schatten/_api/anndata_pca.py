@@ -41,13 +41,13 @@ def anndata_pca(
 
     Args:
         n_comps: by default 50, or one less than the smaller side of the masked matrix if that is fewer.
-        layer: use this layer, not X.
+        layer: use this layer, not X. "raw" works if it has the same genes.
         mask_var: the genes to use: a mask, the name of one in `var`, or None for all. By default
             `var["highly_variable"]`, if it exists.
-        zero_center: False gives a truncated SVD.
+        zero_center: False gives a truncated SVD, and takes one more pass for the variance ratios.
         key_added: the key to use in all three places instead.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one. `seed` may replace it.
-        copy: leave `adata` alone, and fill and return a copy of it.
+        copy: leave `adata` alone, and fill and return a copy of it. A backed AnnData is refused.
         options: for `low_rank`. Here the defaults are p=2, eps=1e-4 and component_tol=0.001.
     """
     given = adata if isinstance(adata, Matrix) else None

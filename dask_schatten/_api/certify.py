@@ -52,8 +52,8 @@ def certify(
         center, scale: another tool's factors are of A centred, or divided by its columns' standard
             deviations (ddof=0). It takes one more pass. A `Result` knows this itself.
         seed: of the random vectors, which are independent of those of `low_rank` for the same seed.
-        max_passes: the most passes for bounds that are not exact. More can tighten them; fewer never break them.
-        client, progress, storage_options: as for `low_rank`.
+        max_passes: at least 3, for bounds that are not exact. More can tighten them; fewer never break them.
+        client, progress, storage_options: as for `low_rank`. A result that workers hold brings its own client.
     """
     order = None if p is None else norm_order(p)
     confidence, seed = fraction("confidence", confidence), whole_number("seed", seed, 0)

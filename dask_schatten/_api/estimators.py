@@ -181,7 +181,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             R = triangle(result.Y, ones=True)
             rotation, values = _principal_axes(R[:, 1:], result)
             Z, spread = result.Z @ rotation, np.linalg.norm(R[1:, 1:] @ rotation, axis=0) * (values > 0)
-        self.components_ = np.ascontiguousarray(Z.T, source.dtype)
+        self.components_ = np.asarray(Z.T, source.dtype)  # no copy: Z may be most of the memory
         self.singular_values_ = values.astype(source.dtype)
         self.n_components_, self.n_features_in_ = result.k, source.shape[1]
         self.n_passes_, self.error_estimate_ = result.passes, result.error_estimate
@@ -244,6 +244,9 @@ def _principal_axes(R: np.ndarray, result: Result) -> tuple[np.ndarray, np.ndarr
 class SchattenSVD(_Decomposition):
     """A truncated SVD, in place of scikit-learn's `TruncatedSVD`, for data of any size.
 
+    It needs the extra `sklearn`. With `set_output(transform="pandas")` the scores are held in memory, and are
+    indexed by the input's row labels.
+
     Args:
         n_components: the rank.
         p, eps, component_tol, confidence, max_passes: as for `low_rank`, with defaults that hold the
@@ -251,8 +254,8 @@ class SchattenSVD(_Decomposition):
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
     Attributes:
-        components_, singular_values_, explained_variance_, explained_variance_ratio_, n_components_,
-        n_features_in_, feature_names_in_: as in scikit-learn.
+        components_, singular_values_, explained_variance_, explained_variance_ratio_: as in scikit-learn.
+        n_components_, n_features_in_, feature_names_in_: likewise. Names also come from AnnData and xarray.
         n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
         certificate_: with `confidence`, the proved bound on error / optimum. Otherwise None.
     """
@@ -291,17 +294,20 @@ class SchattenSVD(_Decomposition):
 class SchattenPCA(_Decomposition):
     """Principal components, in place of scikit-learn's `PCA`, for data of any size. Sparse stays sparse.
 
+    It has the methods of `SchattenSVD`.
+
     Args:
-        n_components: how many to keep; a share of the variance, between 0 and 1; or None for all.
+        n_components: how many to keep; a share of the variance, between 0 and 1; or None for all, which
+            suits only a narrow matrix.
         whiten: give each column of the scores unit variance. One with no variance is left as it is.
         p, eps, component_tol, confidence, max_passes: as for `low_rank`, with defaults that hold the
             components closer.
-        max_rank: the most components that a share of the variance may take.
+        max_rank: the most components that a share of the variance may take. If they fall short, it warns.
         random_state: a whole number, a `RandomState`, or None for NumPy's global one.
 
     Attributes:
-        components_, singular_values_, explained_variance_, explained_variance_ratio_, mean_,
-        noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_: as in scikit-learn.
+        components_, singular_values_, explained_variance_, explained_variance_ratio_: as in scikit-learn.
+        mean_, noise_variance_, n_components_, n_samples_, n_features_in_, feature_names_in_: likewise.
         n_passes_, error_estimate_: the passes over the data, and the estimated excess over the optimum.
         certificate_: with `confidence`, the proved bound on error / optimum. Otherwise None.
     """

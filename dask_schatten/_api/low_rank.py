@@ -55,12 +55,12 @@ def low_rank(
     Args:
         A: a path or URL, an array (NumPy, SciPy, sparse, Dask, Zarr, xarray), a DataFrame, an AnnData,
             or what `open_matrix` returns.
-        k: the rank. Leave it out to give `variance` or `relative_error` instead.
-        p: the Schatten norm: 1 is nuclear, 2 Frobenius, infinity spectral.
-        eps: how far above the optimum the error may be.
+        k: the rank. Give exactly one of `k`, `variance` and `relative_error`.
+        p: the Schatten norm, at least 1: 1 is nuclear, 2 Frobenius, infinity spectral.
+        eps: how far above the optimum the error may be, as a share of it: above 0, and at most 1.
         component_tol: the relative error allowed in each squared singular value, to be met beside eps.
         confidence: go on until eps is proved, and return the proof as `certificate`. It is wrong with
-            probability at most 1 − confidence. The arithmetic is then in double precision.
+            probability at most 1 − confidence. The arithmetic is then in double precision. Not with `loss`.
         start: an earlier result, or its path, whose components to begin from. Columns are matched by name.
         loss: judge by Σ loss(σᵢ) instead of a norm: `Huber`, `Tukey`, `L1L2` or an increasing function.
         method: "auto", "sketch", "exact", "li-woodruff" or "countsketch".
@@ -72,6 +72,7 @@ def low_rank(
         overwrite: replace an earlier result at `out`. Nothing else is ever replaced.
         resume: go on from the last finished pass of the same job at `out`, if there is one.
         client: a `distributed.Client`. By default the current one or, if there is none, local threads.
+            Inside a Dask task the default is the task's own thread.
         progress: True or False for bars, or a function of (stage, done, total). By default, long work
             shows bars in a terminal or notebook.
         variance: choose the smallest k that keeps this share of ‖A‖_F².
@@ -80,6 +81,9 @@ def low_rank(
         exact_y: make Y exactly A·Z, which can take one more pass.
         sizes: override a method's sketch sizes, by the names in `result.sizes`.
         storage_options: passed to fsspec for `A` and `out`.
+
+    Returns:
+        A `Result`.
     """
     options = Options(
         k=k,

@@ -57,7 +57,7 @@ def schatten_norm(
         exact: True computes the whole spectrum, in memory that grows as the smaller side squared. False
             estimates. By default it is exact when a side is at most 2,048 long and it fits.
         seed: the same seed gives the same estimate for any chunking or cluster, well within its error.
-        max_passes: the most passes for an estimate. The standard error counts what is left undone.
+        max_passes: at least 4, for an estimate. The standard error counts what is left undone.
         client, progress, storage_options: as for `low_rank`.
     """
     return _norm(open_source(A, storage_options), p, None, exact, seed, max_passes, client, progress)

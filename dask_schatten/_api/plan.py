@@ -30,9 +30,12 @@ class Plan:
     """What `low_rank` would do. Memory figures are peaks in bytes, and include what the process holds now.
 
     Attributes:
+        input, shape, dtype, sparse: the matrix.
+        k, sizes: the rank, and the sizes of the sketches that are known before the data is read.
         method, transposed, why: what will run, whether the columns are spread over the workers in place of
             the rows, and the reasons.
         passes: the expected number; the spectrum, which is not known yet, decides the real one.
+        tasks_per_pass: how many tasks read the matrix in each.
         bytes_read: decoded from the input over those passes. Blocks kept on the workers are read once,
             or twice if a guess at finishing in one pass fails.
         bytes_moved: sent between processes over those passes.
@@ -40,6 +43,8 @@ class Plan:
         made_dense: whether a step makes the blocks of a sparse input dense.
         cached: the share of the input that the workers keep in memory.
         staged: the most bytes of prepared blocks that go to the workers' disks, so that they are made only once.
+        workers, threads: the cluster's size.
+        worker_memory, worker_limit, driver_memory, driver_limit: the projected peaks, and their limits.
     """
 
     input: str

@@ -115,7 +115,8 @@ def submit(
         options: those of `low_rank`, except `progress`.
 
     Returns:
-        An object with `status()`, `result(timeout=None)` and `stop()`.
+        A job. Its `status()` is "running", "finished", "failed" or "stopped". `result(timeout=None)` waits and
+        opens the result, or raises the job's error, or TimeoutError. `stop()` keeps the finished passes.
     """
     return start(A, Recipe(), client, {"k": k, "out": out, **options})
 

@@ -8,7 +8,12 @@ from types import ModuleType
 
 
 class SchattenError(Exception):
-    """Base of every error that dask-schatten raises on purpose."""
+    """Base of every error that dask-schatten raises on purpose.
+
+    Each is also the built-in kind that you would expect: ValueError for bad input, FileNotFoundError,
+    FileExistsError, MemoryError for a job that cannot fit, OSError for a failing store, RuntimeError for a
+    failing cluster, and ImportError for a missing extra.
+    """
 
 
 class InputError(SchattenError, ValueError):

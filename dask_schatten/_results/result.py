@@ -32,7 +32,8 @@ class Result(Factorization):
 
     Attributes:
         Y: Dask array, m×k. Its columns are orthogonal, with the singular values as their lengths; with
-            `exact_y=True` that holds only as closely as Z has converged.
+            `exact_y=True` that holds only as closely as Z has converged. Without `out` it lives on the
+            cluster, and is gone when the client closes.
         Z: NumPy array, n×k, with orthonormal columns; the largest entry of each is positive.
             Its rows are zero for the columns that `open_matrix` left out.
         singular_values: those of Y·Zᴴ, descending.
@@ -45,6 +46,7 @@ class Result(Factorization):
         method, sizes: what ran, and how large its sketches were. `sizes["identity"]` names those that
             would have been as large as their input, and so were left out.
         p, eps, component_tol, loss, seed: as asked. A stored result has `loss=None` in place of a user's function.
+        k, shape: the rank, and the shape of A.
         frobenius_norm: of A.
         history: (pass, estimate) for each pass that gave an estimate.
         path: where it is stored, if it is.
@@ -137,7 +139,11 @@ class Result(Factorization):
     def plot_scores(
         self, x: int = 0, y: int = 1, *, color: Any = None, max_points: int = 20_000, ax: Any = None
     ) -> Any:
-        """Plot two columns of Y for at most `max_points` rows, and return the axes. `color` has a value a row."""
+        """Plot columns `x` and `y` of Y for a fixed random sample of at most `max_points` rows. It returns the axes.
+
+        `color` has a value for each row of A, by position. Text, categories and up to ten distinct integers get
+        a legend of the 20 largest groups. Other numbers, and dates, get a colour bar, with missing values in grey.
+        """
         return plots.scores(self, x, y, color, max_points, ax)
 
     def _repr_html_(self) -> str:
