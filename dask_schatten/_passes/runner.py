@@ -215,7 +215,11 @@ class Runner:
         if Checksum.name in folded.partial:
             self._hold(condensed(folded.partial.pop(Checksum.name)))
         self.unconfirmed = False
-        return folded.partial, Panel(self.spans, [handles[key] for key in panels])
+        blocks = [handles[key] for key in panels]
+        if self._journal and self.layout.use_scratch:
+            # They only name files. On a worker that is lost, each would be made again by reading its span.
+            blocks = self.backend.gather(blocks)
+        return folded.partial, Panel(self.spans, blocks)
 
     def _graphs(
         self, label: str, operands: list[Any], cache: bool

@@ -29,7 +29,7 @@ def spectrum(result: Factorization, ax: Any) -> Any:
     if (errors := result.component_errors) is not None:
         # The passes can only understate a singular value, but for rounding.
         reach = values * (np.sqrt(1 + errors.clip(max=3)) - 1)
-        label = f"estimated error, at most {errors.max():.2g} of a square"
+        label = f"estimated error: at most\n{errors.max():.2g} of a squared value"
         ax.errorbar(
             np.arange(result.k), values, [0 * reach, reach], fmt="none", color="C3", capsize=3, label=label
         )

@@ -14,6 +14,7 @@ from oracle import assert_same_factors
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError
 from dask_schatten._passes import cluster, layout, preflight, runner
+from dask_schatten._results.store import format
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
 
@@ -46,6 +47,19 @@ def test_a_worker_is_killed_in_each_pass_and_while_y_is_written(
     assert killed == [-signal.SIGKILL] * (undisturbed.passes + 1)
     assert_same_factors(result, undisturbed)
     assert result.passes == undisturbed.passes and os.listdir(tmp_path) == ["out.zarr"]
+
+
+def test_panels_on_disk_outlive_their_workers(rig, A, undisturbed, tmp_path, monkeypatch):
+    monkeypatch.setattr(layout, "_PANEL_BYTES", 2**15)
+    begin = format.begin
+
+    def lose_a_worker_and_begin(*arguments):
+        rig.staff(1)
+        rig.trap("_pass", "raise")
+        return begin(*arguments)
+
+    monkeypatch.setattr(format, "begin", lose_a_worker_and_begin)
+    assert_same_factors(ds.low_rank(A, **JOB, out=tmp_path / "out.zarr", client=rig.client), undisturbed)
 
 
 def _kill_holder(rig, future):
