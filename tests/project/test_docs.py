@@ -10,7 +10,9 @@ import textwrap
 from pathlib import Path
 from urllib.parse import unquote
 
+import anndata
 import pytest
+from matrices import counts
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,6 +71,10 @@ def broken_links(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if program(read(page))], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
+    if page.name == "README.md":  # it starts from a user's files
+        (tmp_path / "samples").mkdir()
+        for name in "samples/1", "samples/2", "new":
+            anndata.AnnData(counts()).write_h5ad(tmp_path / f"{name}.h5ad")
     done = run(page, tmp_path)
     assert done.returncode == 0, done.stderr
 

@@ -1,8 +1,12 @@
-"""The notebooks run on generated data. Set NOTEBOOK_DATA to the public folder for a slower run on that."""
+"""The notebooks run, and are committed with their outputs, which the site shows.
+
+With NOTEBOOKS=refresh, each is saved with its new outputs, and may use the public data.
+"""
 
 import json
 import os
 import sys
+import sysconfig
 from pathlib import Path
 
 import nbformat
@@ -10,18 +14,24 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+REFRESH = os.environ.get("NOTEBOOKS") == "refresh"
 
 
-def test_they_are_committed_without_outputs():
-    assert len(NOTEBOOKS) == 3
-    for path in NOTEBOOKS:
-        notebook = nbformat.read(path, 4)
-        nbformat.validate(notebook)
-        assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells), path
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def pictures(notebook):
+    return [sum("image/png" in o.get("data", ()) for o in cell.get("outputs", ())) for cell in notebook.cells]
+
+
+def without_progress(cell):
+    """A bar shows only if the machine happens to be slow."""
+    return [o for o in cell.outputs if o.get("name") != "stderr" or "Warning" in o.text or "Error" in o.text]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_it_runs_and_draws(path, tmp_path, monkeypatch):
+def test_it_runs_and_draws_what_is_committed(path, tmp_path, monkeypatch):
     # A kernel of our own, as the installed "python3" may belong to another environment.
     kernel = tmp_path / "jupyter/kernels/this-python"
     kernel.mkdir(parents=True)
@@ -29,14 +39,21 @@ def test_it_runs_and_draws(path, tmp_path, monkeypatch):
     (kernel / "kernel.json").write_text(json.dumps({"argv": command, "language": "python"}))
     for name in "JUPYTER_PATH", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR":
         monkeypatch.setenv(name, str(tmp_path / "jupyter"))
-    monkeypatch.setenv("DASK_SCHATTEN_DATA", os.path.abspath(os.environ.get("NOTEBOOK_DATA", tmp_path)))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+    for name in "MPLBACKEND", *["DASK_SCHATTEN_DATA"] * (not REFRESH):
+        monkeypatch.delenv(name, raising=False)
 
-    notebook, resources = nbformat.read(path, 4), {"metadata": {"path": str(tmp_path)}}
-    NotebookClient(
-        notebook, kernel_name="this-python", timeout=900, startup_timeout=300, resources=resources
-    ).execute()
-    nbformat.write(notebook, tmp_path / path.name)  # to look at, with pytest --basetemp
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
-    assert [output.text for output in outputs if "Warning" in output.get("text", "")] == []
+    committed, notebook = nbformat.read(path, 4), nbformat.read(path, 4)
+    options = {"timeout": 900, "startup_timeout": 300, "record_timing": False, "coalesce_streams": True}
+    resources = {"metadata": {"path": str(tmp_path)}}
+    NotebookClient(notebook, kernel_name="this-python", resources=resources, **options).execute()
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = without_progress(cell)
+    assert [output.text for output in outputs(notebook) if output.get("name") == "stderr"] == []
+    assert any(pictures(notebook))
+    if REFRESH:
+        notebook.metadata = committed.metadata
+        path.write_text(nbformat.writes(notebook).replace(f"{tmp_path}/", "") + "\n", encoding="utf-8")
+    else:
+        assert pictures(notebook) == pictures(committed), "refresh the outputs: see this file's first lines"
