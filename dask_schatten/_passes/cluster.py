@@ -129,9 +129,8 @@ class Cluster(Backend):
         self._unfit: set[str] = set()
         self._since = math.inf  # by the scheduler's clock
         # Elsewhere the workers may be behind a firewall, and only the scheduler can be reached.
-        self.gathers_directly = (
-            bool(client.direct_to_workers) or type(client.cluster).__name__ == "LocalCluster"
-        )
+        self._local = type(client.cluster).__name__ == "LocalCluster"
+        self.gathers_directly = bool(client.direct_to_workers) or self._local
 
     def workers(self) -> list[Worker]:
         return list(self._workers.values())
@@ -160,6 +159,8 @@ class Cluster(Backend):
         with self._connected():
             preflight.check_paths(self._client, locations)
             self._since = plugins.install(self._client)
+            if self._local:
+                preflight.shield_from_interrupts(self._client)
         for worker in self._starters:
             self._open_cache(worker)
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import os
+import signal
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -113,6 +115,19 @@ def no_workers(seconds: float) -> ClusterError:
         f"no worker joined in {seconds:.0f} s; start workers or check their logs, then run again "
         "(resume=True keeps the finished passes)"
     )
+
+
+def shield_from_interrupts(client: Any) -> None:
+    """Ctrl-C and Jupyter's interrupt also reach a LocalCluster's workers, which then end and are not replaced.
+
+    They still end with the driver's process.
+    """
+    _ask(client, _ignore_interrupts, os.getpid())
+
+
+def _ignore_interrupts(driver: int) -> None:
+    if os.getppid() == driver:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def check_paths(client: Any, locations: Sequence[Location]) -> None:

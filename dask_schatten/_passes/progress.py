@@ -36,9 +36,9 @@ class Progress:
         if self._bars:
             from tqdm import tqdm
 
-            bar = tqdm(
-                total=total, desc=label, unit="task", delay=max(0.0, self._show_from - time.monotonic())
-            )
+            stream = sys.stdout if "ipykernel" in sys.modules else None  # a notebook paints stderr red
+            delay = max(0.0, self._show_from - time.monotonic())
+            bar = tqdm(total=total, desc=label, unit="task", delay=delay, file=stream)
 
         def report(done: int) -> None:
             nonlocal last

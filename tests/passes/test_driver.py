@@ -1,6 +1,8 @@
 """The driver's part of a job: thin products, sending operands, and fetching Y."""
 
+import os
 import pickle
+import signal
 import threading
 
 import dask.array as da
@@ -282,3 +284,14 @@ def test_Y_of_a_closed_client_says_what_to_do(client):
         Y = ds.low_rank(power_law(), 5, client=own).Y
     with pytest.raises(ClusterError, match="Y is held by the cluster.*before the client closes.*out="):
         Y.compute()
+
+
+def test_an_interrupt_spares_a_local_clusters_workers(client):
+    """Jupyter sends it to every process of the kernel."""
+    A = np.random.default_rng(0).standard_normal((200, 20))
+    before, pids = ds.low_rank(A, 2, client=client), client.run(os.getpid)
+    assert set(client.run(signal.getsignal, signal.SIGINT).values()) == {signal.SIG_IGN}
+    for pid in pids.values():
+        os.kill(pid, signal.SIGINT)
+    np.testing.assert_allclose(ds.low_rank(A, 2, client=client).Z, before.Z)
+    assert client.run(os.getpid) == pids

@@ -25,11 +25,6 @@ def pictures(notebook):
     return [sum("image/png" in o.get("data", ()) for o in cell.get("outputs", ())) for cell in notebook.cells]
 
 
-def without_progress(cell):
-    """A bar shows only if the machine happens to be slow."""
-    return [o for o in cell.outputs if o.get("name") != "stderr" or "Warning" in o.text or "Error" in o.text]
-
-
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_and_draws_what_is_committed(path, tmp_path, monkeypatch):
     # A kernel of our own, as the installed "python3" may belong to another environment.
@@ -39,6 +34,7 @@ def test_it_runs_and_draws_what_is_committed(path, tmp_path, monkeypatch):
     (kernel / "kernel.json").write_text(json.dumps({"argv": command, "language": "python"}))
     for name in "JUPYTER_PATH", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR":
         monkeypatch.setenv(name, str(tmp_path / "jupyter"))
+    monkeypatch.setenv("TQDM_DISABLE", "1")  # a bar shows only if the machine happens to be slow
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     for name in "MPLBACKEND", *["DASK_SCHATTEN_DATA"] * (not REFRESH):
         monkeypatch.delenv(name, raising=False)
@@ -47,9 +43,6 @@ def test_it_runs_and_draws_what_is_committed(path, tmp_path, monkeypatch):
     options = {"timeout": 900, "startup_timeout": 300, "record_timing": False, "coalesce_streams": True}
     resources = {"metadata": {"path": str(tmp_path)}}
     NotebookClient(notebook, kernel_name="this-python", resources=resources, **options).execute()
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            cell.outputs = without_progress(cell)
     assert [output.text for output in outputs(notebook) if output.get("name") == "stderr"] == []
     assert any(pictures(notebook))
     if REFRESH:

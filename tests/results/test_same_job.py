@@ -219,3 +219,24 @@ def test_work_without_a_checksum(tmp_path):
     assert run(tmp_path / "A.zarr/v", tmp_path / "store")[1] == set()
     with pytest.raises(FileExistsError, match="too little to show whether it is the same.*overwrite=True"):
         run(matrix, tmp_path / "dask")
+
+
+@pytest.mark.parametrize("learnt_first", [False, True])
+def test_a_matrix_that_has_learnt_resumes_the_passes_of_one_that_had_not(tmp_path, learnt_first):
+    """As when a notebook's cell is interrupted and run again, or the kernel is restarted."""
+    A, stages = np.random.default_rng(0).standard_normal((600, 200)) / np.arange(1, 201), set()
+    job = {"k": 5, "eps": 1e-8, "method": "sketch", "out": tmp_path / "out.zarr", "resume": True}
+    first = ds.open_matrix(A).standardize(scale=False)
+    if learnt_first:
+        first.column_stats()
+
+    def interrupt(stage, done, total):
+        if "multiply" in stage:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ds.low_rank(first, **job, progress=interrupt)
+    second = ds.open_matrix(A).standardize(scale=False) if learnt_first else first
+    result = ds.low_rank(second, **job, progress=lambda stage, *_: stages.add(stage))
+    assert stages and not any("sketch" in stage for stage in stages)
+    np.testing.assert_allclose(result.Z, ds.low_rank(second, 5, eps=1e-8, method="sketch").Z, atol=1e-9)

@@ -97,7 +97,7 @@ def test_a_notebook(browser, block, tmp_path):
     dashboard.screenshot(path=PICTURES / "dashboard.png")
     dashboard.close()
     expect(output).to_contain_text("dask-schatten Result")
-    assert "pass 2" not in output.inner_text()
+    assert ": sketch" not in output.inner_text()
     expect(run(3).locator("img")).to_be_visible()
     for theme in "light", "dark":
         page.emulate_media(color_scheme=theme)

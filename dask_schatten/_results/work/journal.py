@@ -9,6 +9,7 @@ the checksum of the matrix, which the runner holds against the input.
 from __future__ import annotations
 
 import io
+import re
 import zipfile
 from collections.abc import Callable
 
@@ -32,11 +33,16 @@ class PassJournal:
     def open(self, folder: Location, resuming: bool, listed: bool) -> None:
         """A pass without a checksum is reused only if the input is `listed`: known by its files or bytes."""
         self._folder, self._replaying, self._listed = folder, resuming, listed
+        names = (files.children(folder) or []) if resuming else []
+        self._first = min((int(n.partition("-")[0]) for n in names if re.fullmatch(PASS_FILE, n)), default=0)
+        self._offset = 0
 
     def recall(
         self, number: int, name: str, reduction: Reduction
     ) -> tuple[Partial, np.ndarray | None] | None:
         """The pass's result, and the checksum of what it read."""
+        if self._first:  # a Matrix that has learnt before makes fewer passes ahead of ours
+            self._offset, self._first = self._first - number, 0
         stored = self._load(number, name) if self._replaying else None
         if (
             stored is None
@@ -57,7 +63,8 @@ class PassJournal:
         self.finished = number
 
     def _file(self, number: int, name: str) -> Location:
-        return self._folder / f"{number}-{name if name in _BARE_NAMES else f'schatten_{name}'}.npz"
+        marked = name if name in _BARE_NAMES else f"schatten_{name}"
+        return self._folder / f"{number + self._offset}-{marked}.npz"
 
     def _load(self, number: int, name: str) -> Partial | None:
         """None if the pass is absent or damaged (a zip has a CRC for each member); it is then run again."""

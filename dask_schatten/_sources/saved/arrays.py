@@ -30,8 +30,9 @@ def _create(location: Location, shape: tuple[int, ...], dtype: np.dtype, names: 
     row_bytes = math.prod(shape[1:]) * (_TEXT_BYTES if dtype.kind == "O" else dtype.itemsize)
     chunks = min(shape[0], _CHUNK_BYTES // max(1, row_bytes)), *shape[1:]
     # Made in memory, as Zarr would first ask a remote store five times what is in the way. Nothing is.
-    model = zarr.create_array(
-        MemoryStore(written := {}),  # type: ignore[var-annotated]
+    written: dict[str, Any] = {}
+    model: Any = zarr.create_array(
+        MemoryStore(written),
         shape=shape,
         dtype=str if dtype.kind == "O" else dtype,
         chunks=tuple(max(1, int(size)) for size in chunks),
