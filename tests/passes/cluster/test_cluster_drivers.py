@@ -101,7 +101,7 @@ def test_every_kind_of_driver_ends_when_the_scheduler_is_killed(
     with pytest.raises(ClusterError, match="the scheduler was lost"):
         job.result(PATIENCE)
     for step in (
-        idle.addresses,
+        idle.refresh,
         lambda: idle.put(1, "x"),
         lambda: idle.gather([]),
         lambda: idle.run([], {}, set(), print),
