@@ -11,7 +11,8 @@ _UNFIT = "schatten-unfit"
 
 
 def _is_ours(key: Any) -> bool:
-    return str(key[0] if isinstance(key, tuple) else key).startswith("schatten")
+    name = str(key[0] if isinstance(key, tuple) else key)
+    return name.startswith("schatten") or name.endswith("-schatten")
 
 
 class _Rehome(SchedulerPlugin):

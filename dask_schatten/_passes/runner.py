@@ -170,8 +170,7 @@ class Runner:
         if self.source.graph_backed or self._journal:  # neither names nor times show that these stay the same
             reduction = replace(reduction, tallies=(*reduction.tallies, Checksum()))
         cache = not likely_last or not all(location.local for location in self.source.locations())
-        # The dashboard cuts a name at the first word, other than its very first, that has a digit.
-        label = f"schatten_pass{self.passes}-{name}"
+        label = f"pass{self.passes}-{name}"
         partial, panel = self._read(reduction, label, f"pass {self.passes}: {name}", cache)
         if journal:
             journal.record(self.passes, name, reduction, partial)
@@ -180,7 +179,7 @@ class Runner:
     def read_checksum(self) -> np.ndarray:
         """Read the input for its checksum alone. It does not count as a pass."""
         only = Shifted(Survey(), None, self.source.dtype, survey=False, tallies=(Checksum(),))
-        self._read(only, "schatten-check", "checking the input", cache=False)
+        self._read(only, "check-input", "checking the input", cache=False)
         assert self._checksum is not None
         return self._checksum
 
@@ -221,17 +220,23 @@ class Runner:
             blocks = self.backend.gather(blocks)
         return folded.partial, Panel(self.spans, blocks)
 
+    def _name(self, label: str, part: str) -> str:
+        """The dashboard shows 15 characters, up to the first word after the very first that has a digit."""
+        shown = f"{label.partition('-')[0]}-{part}" if part else label
+        return f"{shown}-{self.job}-schatten"
+
     def _graphs(
         self, label: str, operands: list[Any], cache: bool
     ) -> tuple[list[tuple[Graph, list[Any]]], Any, list[Any], list[Any]]:
-        names = {part: f"{label}{part}-{self.job}" for part in ("", "-partial", "-panel", "-merge")}
-        scratch = self._journal.scratch / label if self._journal and self.layout.use_scratch else None
+        names = {part: self._name(label, part) for part in ("", "partial", "panel", "merge")}
+        journal = self._journal if self.layout.use_scratch else None
+        scratch = journal.scratch / f"schatten_{label}" if journal else None
         size = len(self.spans) if self.source.graph_backed else SPANS_PER_GRAPH
         graphs, homes, panels, roots = [], {}, [], []
         for first in range(0, len(self.spans), size):
             graph, by_home = dict(self.source.graph()), {}  # type: ignore[var-annotated]
             for i, span in enumerate(self.spans[first : first + size], first):
-                visit, partial, panel = ((names[part], i) for part in ("", "-partial", "-panel"))
+                visit, partial, panel = ((names[part], i) for part in ("", "partial", "panel"))
                 graph[visit] = Task(
                     visit, tasks.visit, self._context, operands[i], span, cache, scratch, *self._inputs[i]
                 )
@@ -243,10 +248,10 @@ class Runner:
                 panels.append(panel)
             tops = []
             for home, keys in by_home.items():  # fold each worker's partial results before any of them moves
-                (top,) = self._tree(graph, names["-merge"], operands, keys, 1, homes, home)
+                (top,) = self._tree(graph, names["merge"], operands, keys, 1, homes, home)
                 tops.append(top)
             most = self.layout.fan_in if self.backend.gathers_directly and size >= len(self.spans) else 1
-            tops = self._tree(graph, names["-merge"], operands, tops, most, homes, None)
+            tops = self._tree(graph, names["merge"], operands, tops, most, homes, None)
             graphs.append((graph, panels[first:] + tops))
             roots += tops
         return graphs, homes, panels, roots
@@ -279,7 +284,7 @@ class Runner:
         fan_in, level = self.layout.fan_in, 0
         while len(roots) > (fan_in if self.backend.gathers_directly else 1):
             level += 1
-            keys = [(f"{label}-join-{self.job}", level, i) for i in range(0, len(roots), fan_in)]
+            keys = [(self._name(label, "join"), level, i) for i in range(0, len(roots), fan_in)]
             graph = {key: Task(key, tasks.merge, operand, *roots[key[2] : key[2] + fan_in]) for key in keys}
             roots = list(self.backend.run([(graph, keys)]).values())
         return tasks.merge(reduction, *self.backend.gather(roots), last=True)

@@ -17,6 +17,7 @@ from oracle import assert_same_factors, true_excess
 
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError, MissingPathError
+from dask_schatten._passes.plugins import _is_ours
 
 
 def test_relative_paths_are_the_clients(rig, A, undisturbed, tmp_path, monkeypatch, small_tasks):
@@ -39,9 +40,11 @@ def test_passes_have_readable_names(rig, A, tmp_path, small_tasks):
     with get_task_stream(rig.client) as stream:
         result = ds.low_rank(A, **JOB, out=tmp_path / "out.zarr", client=rig.client)
     shown = {key_split(task["key"]) for task in stream.data}  # as the dashboard groups them
-    assert all(name.startswith("schatten") and 9 < len(name) < 40 for name in shown), shown
-    for start in [f"schatten_pass{i + 1}-" for i in range(result.passes)] + ["schatten-write-Y"]:
-        assert any(name.startswith(start) for name in shown), shown
+    assert all(_is_ours(task["key"]) for task in stream.data)
+    assert all(
+        name.startswith("schatten-") or (name.startswith("pass") and len(name) <= 15) for name in shown
+    )
+    assert {"pass1-sketch", f"pass{result.passes}-multiply", "pass2-merge", "schatten-write-Y"} <= shown
 
 
 def test_a_path_that_a_worker_cannot_see_is_an_error_not_zeros(rig, A):
