@@ -13,11 +13,12 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._storage.location import Location
+from .._storage.overlap import in_threads
 from .alleles import CountOther, has_alleles, swapped_alleles
 from .base import Source
 from .concat_labels import end_to_end, matched, side, some
 from .concat_reading import blamed
-from .concat_sources import Part, Tall, Wide, in_threads
+from .concat_sources import Part, Tall, Wide
 from .labels import BLOCK_ROWS, Coordinate, Labels
 from .recipe import Recipe
 from .request import Opened

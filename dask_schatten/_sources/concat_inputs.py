@@ -10,10 +10,10 @@ from typing import Any
 from .._base.errors import InputError, MissingPathError
 from .._storage.globs import matches, shards
 from .._storage.location import Location
+from .._storage.overlap import in_threads
 from .base import Holder, Source, is_instance
 from .concat import Stack
 from .concat_reading import blamed
-from .concat_sources import in_threads
 from .formats.memory import is_sparse
 from .labels import Labels
 from .request import Opened, Request

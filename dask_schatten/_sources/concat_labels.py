@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
+from .._storage.overlap import in_threads
 from .concat_reading import blamed
-from .concat_sources import in_threads
 from .concat_times import Conversion, in_one_unit, is_time
 from .labels import BLOCK_ROWS, Coordinate, Labels, find, gene_ids, plain, positions, repeated
 

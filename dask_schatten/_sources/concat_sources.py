@@ -5,31 +5,21 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._storage.location import Location
+from .._storage.overlap import in_threads
 from .base import DENSE_SLAB_BYTES, Cuts, Mapper, ReadBudget, Reader, Source
 from .concat_blocks import Form
 from .concat_reading import Opener, blamed, overlaps, span_of, tall_reader, wide_reader
 
-_THREADS = 16  # they mostly wait for a disk or a network
 _MOST_OPEN = 32  # files of one task; enough for a file for each chromosome
 _LEAST_SHARE = 2**20
-T = TypeVar("T")
-
-
-def in_threads(function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
-    """`map`, which raises the first error in the order of the arguments."""
-    if len(arguments[0]) < 2:
-        return list(map(function, *arguments))
-    with ThreadPoolExecutor(_THREADS, "schatten-open") as pool:
-        return list(pool.map(function, *arguments))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 from .location import Location
+from .overlap import in_threads
 from .retry import with_retries
 
 
@@ -136,8 +136,7 @@ def remove(location: Location) -> None:
             if not location.local:
                 fs, path = location.filesystem()
                 # Listed and deleted by name, as fsspec's recursive delete reads [ ] * ? as patterns.
-                with ThreadPoolExecutor(16) as pool:
-                    list(pool.map(partial(_remove_object, fs), fs.find(path)))
+                in_threads(partial(_remove_object, fs), fs.find(path))
             elif os.path.isdir(location.path) and not os.path.islink(location.path):
                 shutil.rmtree(location.path)
             else:

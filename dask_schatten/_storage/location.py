@@ -88,11 +88,15 @@ class Location:
             if self.zipped:
                 return storage.ZipStore(self.url, mode="r")
             return storage.LocalStore(self.url, read_only=not writable)
-        self.filesystem()  # for its errors
+        fs, _ = self.filesystem()
         if self.zipped:
             protocol = self.url.partition("://")[0]
             return storage.FsspecStore.from_url(f"zip::{self.url}", {protocol: self.options}, read_only=True)
-        return storage.FsspecStore.from_url(self.url, self._settings(), read_only=not writable)
+        store = storage.FsspecStore.from_url(self.url, self._settings(), read_only=not writable)
+        if self.url.startswith("s3"):
+            # fsspec would give each thread a client of its own, at 0.1 s each. Zarr runs all on one loop.
+            store.fs = vars(fs).setdefault("_schatten_async", store.fs)
+        return store
 
     def scrub(self, error: object) -> str:
         """Another library's message, on one line and without our secrets."""

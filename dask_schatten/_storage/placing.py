@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from tempfile import TemporaryDirectory
 from .._base.errors import SchattenError, StorageError
 from . import files
 from .location import Location
+from .overlap import in_threads
 from .retry import with_retries
 
 
@@ -97,10 +97,9 @@ def copy_store(
     def copy(name: str) -> None:
         copy_object(store / name, to / name, check_owner)
 
-    with ThreadPoolExecutor(16) as pool:
-        for action, work in (partial(files.remove_object, to), stale), (copy, names):
-            for first in range(0, len(work), 256):
-                check_owner()
-                list(pool.map(action, work[first : first + 256]))
+    for action, work in (partial(files.remove_object, to), stale), (copy, names):
+        for first in range(0, len(work), 256):
+            check_owner()
+            in_threads(action, work[first : first + 256])
     check_owner()
     copy("zarr.json")

@@ -20,7 +20,7 @@ from ..._methods.bounds.estimate import ErrorModel
 from ..._methods.losses import named_loss
 from ..._sources.preparation import saved
 from ..._sources.recipe import Recipe
-from ..._sources.saved.arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
+from ..._sources.saved.arrays import ChunkWriter, create_tall, lazy_array, read_arrays, write_arrays
 from ..._sources.saved.labels import load_labels
 from ..._storage import files
 from ..._storage.location import Location
@@ -40,6 +40,9 @@ _OPTIONAL = {
     "kept": "kept",
 }  # and the key of the mark that announces each
 ARRAYS = ("Y", "Z", "singular_values", *_OPTIONAL)
+_DIMENSIONS = {"Z": ("column", "component"), "singular_values": ("component",)} | dict.fromkeys(
+    _OPTIONAL, ("column",)
+)
 MEMBERS = (*ARRAYS, "labels", "internal", *saved.GROUPS)
 INTERNAL = ("shift", "further", *(field.name for field in fields(ErrorModel)))
 
@@ -97,19 +100,16 @@ def begin(location: Location, shape: tuple[int, int], dtype: np.dtype) -> ChunkW
 def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[str, Any]) -> None:
     """Add everything but Y and the labels, and then mark the store as finished."""
     writer.check_whole("Y")
-    write_array(location / "Z", result.Z, ("column", "component"))
-    write_array(location / "singular_values", result.singular_values, ("component",))
-    for name, values in ("mean", result.mean), ("scale", result.scale), ("kept", result._kept):
-        if values is not None:
-            write_array(location / name, values, ("column",))
+    optional = {"mean": result.mean, "scale": result.scale, "kept": result._kept}
+    public = {name: values for name, values in optional.items() if values is not None}
+    write_arrays(location, {"Z": result.Z, "singular_values": result.singular_values, **public}, _DIMENSIONS)
     further = result._further if result._further is not None and result._further.size else None
     model = {f.name: getattr(result._model, f.name) for f in fields(ErrorModel)} if result._model else {}
     internal = {"shift": result._frame.shift, "further": further, **model}
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
     files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
-    for name, values in arrays.items():
-        write_array(location / f"internal/{name}", values, tuple(f"{name}_{i}" for i in range(values.ndim)))
+    write_arrays(location / "internal", arrays)
     parts: dict[str, Any] = {"kept": result._kept is not None, "labels": result._labels is not None}
     if result._steps:
         saved.write_steps(location, result._steps)
@@ -139,29 +139,28 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
             f"{location} has format version {mark.get('format_version')!r}; upgrade dask-schatten"
         )
     attributes = open_node(location / "internal").attrs
-    internal = {name: read_array(location / "internal" / name) for name in attributes["arrays"]}
-    internal.update(attributes["numbers"])
-    mean = read_array(location / "mean") if mark["center"] else None
-    scale = read_array(location / "scale") if mark["scale"] else None
+    internal = read_arrays(location / "internal", attributes["arrays"]) | attributes["numbers"]
+    announced = {"mean": mark["center"], "scale": mark["scale"], "kept": mark.get("kept")}
+    public = read_arrays(location, ["Z", "singular_values", *filter(announced.get, announced)])
     model: dict[str, Any] = {f.name: internal[f.name] for f in fields(ErrorModel) if f.name in internal}
     loss = mark["loss"] and named_loss(mark["loss"])
     plain = {name: mark[name] for name in ("passes", "converged", "method", "sizes", "seed")}
     plain |= {name: float(mark[name]) for name in ("error_estimate", "p", "eps", "frobenius_norm")}
     return Result(
         Y=lazy_Y(location),
-        Z=read_array(location / "Z"),
-        singular_values=read_array(location / "singular_values"),
+        Z=public["Z"],
+        singular_values=public["singular_values"],
         **plain,
         loss=loss,
         component_tol=mark.get("component_tol"),
         certificate=Certificate._stored(mark["certificate"]) if mark.get("certificate") else None,
         history=tuple((number, float(estimate)) for number, estimate in mark["history"]),
         path=str(location),
-        _frame=Standardization(mean, scale, internal.get("shift")),
+        _frame=Standardization(public.get("mean"), public.get("scale"), internal.get("shift")),
         _model=ErrorModel(**model) if model else None,
         _further=internal.get("further"),
         _unknown_loss=None if loss else mark["loss"],
-        _kept=read_array(location / "kept") if mark.get("kept") else None,
+        _kept=public.get("kept"),
         _labels=load_labels(location / "labels") if mark.get("labels") else None,
         _recipe=Recipe.from_json(mark["reading"]) if "reading" in mark else None,
         _steps=saved.load_steps(location) if mark["format_version"] == WITH_STEPS else None,

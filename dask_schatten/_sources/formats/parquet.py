@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from ..._base.errors import InputError, require
 from ..._kernels.arrays import working_dtype
 from ..._storage.location import Location
+from ..._storage.overlap import in_threads
 from ..._storage.retry import with_retries
 from ..._storage.rows import lazy_rows
 from ..base import Source
@@ -107,8 +107,7 @@ def _parts(location: Location) -> list[Part]:
     names, others = parts_of(location)
     if not names:
         return [read_footer(location)]  # which says that it does not exist
-    with ThreadPoolExecutor(1 if location.local else 16) as pool:
-        parts = list(pool.map(read_footer, (location / name for name in names)))
+    parts = in_threads(read_footer, [location / name for name in names], wanted=not location.local)
     keys = (step.partition("=")[0] for name in names for step in name.split("/")[:-1] if "=" in step)
     _left_out(location, "partition keys", list(dict.fromkeys(keys)))
     _left_out(location, "hidden or non-Parquet files", others)

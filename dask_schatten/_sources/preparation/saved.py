@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
-from ..saved.arrays import read_array, write_array
+from ..saved.arrays import read_arrays, write_arrays
 from ..saved.labels import load_labels, write_labels
 from .base import KINDS
 from .replay import Steps
@@ -32,8 +32,7 @@ def write_steps(result: Location, steps: Steps) -> None:
     files.write_group(
         result / "steps", attributes | {"buried": steps.buried, "steps": listed, "arrays": list(arrays)}
     )
-    for name, values in arrays.items():
-        write_array(result / "steps" / name, values, tuple(f"{name}_{i}" for i in range(values.ndim)))
+    write_arrays(result / "steps", arrays)
     if steps.labels is not None:
         write_labels(result / "input_labels", steps.labels)
 
@@ -41,16 +40,17 @@ def write_steps(result: Location, steps: Steps) -> None:
 def load_steps(result: Location) -> Steps:
     location, changes = result / "steps", []
     attributes = open_node(location).attrs
+    arrays = read_arrays(location, attributes["arrays"])
     for i, listed in enumerate(attributes["steps"]):
         if listed["name"] not in KINDS:
             raise InputError(f"{result} has the unknown step {listed['name']!r:.40}; upgrade dask-schatten")
         held: dict[str, Any] = {
-            role: {name: read_array(location / f"{i}-{name}") for name in listed[role]} for role in _ROLES
+            role: {name: arrays[f"{i}-{name}"] for name in listed[role]} for role in _ROLES
         }
         changes.append(KINDS[listed["name"]](listed["options"], **held))
     m, n = attributes["input_shape"]
     labels = load_labels(result / "input_labels") if attributes["input_labels"] else None
-    kept = read_array(location / "kept") if "kept" in attributes["arrays"] else None
+    kept = arrays.get("kept")
     return Steps(
         tuple(changes), (m, n), labels, kept, [(text, learns) for text, learns in attributes["buried"]]
     )

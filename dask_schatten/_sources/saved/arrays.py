@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import uuid
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from ..._base.errors import InputError, StorageError
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
+from ..._storage.overlap import in_threads
 from ..._storage.retry import with_retries
 from ..._storage.rows import lazy_rows, open_rows
 from ..base import TASK_BYTES, check_room
@@ -52,6 +54,18 @@ def write_array(location: Location, values: np.ndarray, names: tuple[str, ...], 
         _create(location, values.shape, values.dtype, names, attributes)[...] = values
 
     with_retries(attempt, "write", location)
+
+
+def write_arrays(
+    group: Location, arrays: Mapping[str, np.ndarray], dims: Mapping[str, tuple[str, ...]] | None = None
+) -> None:
+    """Without `dims`, the dimensions are named after their array."""
+
+    def write(name: str) -> None:
+        own = tuple(f"{name}_{i}" for i in range(arrays[name].ndim))
+        write_array(group / name, arrays[name], dims[name] if dims else own)
+
+    in_threads(write, list(arrays), wanted=not group.local)
 
 
 def create_tall(
@@ -105,6 +119,11 @@ def read_array(location: Location) -> np.ndarray:
         shape = reader.array.shape
         check_room(reader.array.nbytes + reader.array.nchunks * TASK_BYTES, str(location))
         return _plain(reader.read(0, shape[0]) if all(shape) else np.zeros(shape, reader.array.dtype))
+
+
+def read_arrays(group: Location, names: Sequence[str]) -> dict[str, np.ndarray]:
+    arrays = in_threads(read_array, [group / name for name in names], wanted=not group.local)
+    return dict(zip(names, arrays, strict=True))
 
 
 def lazy_array(location: Location) -> Any:

@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
+from ..._storage.overlap import in_threads
 from ..labels import Coordinate, Labels
 from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 
@@ -41,6 +42,7 @@ def write_labels(location: Location, labels: Labels, run: Run | None = None) -> 
         "names": members,
     }
     files.write_group(location, attributes)
+    writers, graph, keys = [], {}, []  # type: ignore[var-annotated]
     for member, name in members.items():
         coordinate = labels.coordinates[name]
         values = coordinate.array()
@@ -52,28 +54,36 @@ def write_labels(location: Location, labels: Labels, run: Run | None = None) -> 
             for start in range(0, len(values), writer.chunk_rows):
                 writer(start, np.asarray(values[start : start + writer.chunk_rows]))
         else:
-            _write_on_workers(values.rechunk(writer.chunk_rows), writer, run)
+            chunks = values.rechunk(writer.chunk_rows)
+            writes = _writes(chunks, writer)
+            graph, keys = {**graph, **chunks.__dask_graph__(), **writes}, [*keys, *writes]
+        writers.append(writer)
+    if run and keys:
+        run(graph, keys)
+    for writer in writers:
         writer.check_whole("the row labels")
 
 
-def _write_on_workers(values: Any, writer: ChunkWriter, run: Run) -> None:
+def _writes(values: Any, writer: ChunkWriter) -> dict[Any, Task]:
     name = f"schatten-write-labels-{uuid.uuid4().hex}"
-    writes = {
+    return {
         (name, i): Task((name, i), writer, i * writer.chunk_rows, TaskRef(key))
         for i, key in enumerate(values.__dask_keys__())
     }
-    run({**values.__dask_graph__(), **writes}, list(writes))
 
 
 def load_labels(location: Location) -> Labels:
-    attributes, coordinates = open_node(location).attrs, {}
-    for member, name in attributes["names"].items():
+    attributes = open_node(location).attrs
+
+    def load(member: str) -> Coordinate:
         array = open_node(location / member)
         dims, own = tuple(array.metadata.dimension_names), dict(array.attrs)
         if dims == (attributes["row_dim"],):
             del own["run"]
-            coordinates[name] = Coordinate(dims, lazy_array(location / member), own)
-        else:
-            coordinates[name] = Coordinate(dims, read_array(location / member), own)
+            return Coordinate(dims, lazy_array(location / member), own)
+        return Coordinate(dims, read_array(location / member), own)
+
+    loaded = in_threads(load, list(attributes["names"].keys()), wanted=not location.local)
+    coordinates = dict(zip(attributes["names"].values(), loaded, strict=True))
     dims, shape = tuple(attributes["column_dims"]), tuple(attributes["column_shape"])
     return Labels(attributes["row_dim"], dims, shape, coordinates, attributes["layer"])

@@ -5,6 +5,7 @@ import logging
 import resource
 import subprocess
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import dask.config
@@ -164,6 +165,14 @@ def test_the_earlier_result_is_intact_however_publication_fails(
     assert_same_factors(ds.open_result(out), earlier)
     assert_same_factors(ds.low_rank(A, **JOB, out=out, overwrite=True, resume=True), undisturbed)
     assert not s3.fs.find(f"{out}.partial")
+
+
+def test_threads_share_one_client(s3, bucket):
+    """Making one takes as long as several requests."""
+    here = Location.of(f"{bucket}/A.zarr")
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(here.store).result().fs is (here / "c").store(writable=True).fs
+    assert Location.of(here.url, {"key": "other", "secret": "other"}).store().fs is not here.store().fs
 
 
 def test_a_missing_bucket(s3, A):
