@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import signal
@@ -22,6 +23,10 @@ os.environ.update(
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that the tests import
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public matrices and format files; tests that need it skip without it."""
@@ -43,6 +48,13 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def caplog(caplog):
+    """The `client` fixture's `silence_logs` also raises the level of pytest's handlers."""
+    caplog.handler.setLevel(logging.NOTSET)
+    return caplog
 
 
 @pytest.fixture
