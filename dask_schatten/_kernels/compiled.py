@@ -86,9 +86,13 @@ def suits_dense() -> bool:
     return {"avx2", "fma"} <= _features()
 
 
+def has_wide_registers() -> bool:
+    return "avx512f" in _features()
+
+
 def tile_lines(panel: np.ndarray) -> tuple[int, ...]:
     """The `lines` of the dense loops. With AVX-512 a line is one register, and six leave the multipliers idle."""
-    paired = "avx512f" in _features() and panel.shape[1] * panel.itemsize % (2 * _LINE) == 0
+    paired = has_wide_registers() and panel.shape[1] * panel.itemsize % (2 * _LINE) == 0
     return (0, 0) if paired else (0,)
 
 

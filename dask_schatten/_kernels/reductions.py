@@ -251,14 +251,18 @@ class Gram(Reduction):
     def fold(self, blocks: Iterator[Block], rows: Rows) -> tuple[Partial, None]:
         zeros = functools.partial(np.zeros, (rows.columns, rows.columns), wide_dtype(rows.dtype))
         gram, half, low_rank, buffer = zeros(), None, LowRankSum(), Buffer()
+        if compiled := self.rough and rows.compiled:
+            from . import compiled_gram
         for block in blocks:
-            if isinstance(block, DenseBlock):
+            if isinstance(block, DenseBlock) and not (compiled and compiled_gram.suits(block.values)):
                 for tile in (block.values,) if self.rough else block.tiles(at_least=1024):
                     gram += np.matmul(adjoint(tile), tile, out=buffer.take(gram.shape, tile.dtype))
                 continue
             half = zeros() if half is None else half
             if isinstance(block, OffsetBlock):
                 block.add_half_gram(half, low_rank)
+            elif isinstance(block, DenseBlock):
+                compiled_gram.add_half_gram(block.values, half, buffer)
             else:
                 block.add_half_gram(half)
         if half is not None:

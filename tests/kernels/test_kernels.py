@@ -16,7 +16,7 @@ from matrices import power_law
 from oracle import assert_same_factors
 
 import dask_schatten as ds
-from dask_schatten._kernels import compiled
+from dask_schatten._kernels import compiled, compiled_gram
 from dask_schatten._kernels.arrays import Buffer
 from dask_schatten._kernels.blocks import Rows, dense_block, sparse_block
 from dask_schatten._kernels.embeddings import GroupedSigns
@@ -93,6 +93,28 @@ def test_large_dense_jobs_use_the_compiled_loops_and_get_the_same_factors(monkey
     monkeypatch.setattr(compiled, "dense_scatter", lambda *arguments: calls.append(1) or scatter(*arguments))
     assert_same_factors(ds.low_rank(A, 4, **options), expected, 1e-5 if dtype == "f4" else 1e-8)
     assert bool(calls) == (dtype != "c16")
+
+
+@given(st.integers(1, 200), st.integers(1, 140), st.integers(0, 99))
+def test_the_dense_gram_matrix_equals_numpy(m, n, seed):
+    A = np.random.default_rng(seed).standard_normal((m, n), np.float32)
+    half, buffer = np.zeros((n, n)), Buffer()
+    buffer.take((200, 200), np.float32)[...] = np.nan
+    for rows in np.array_split(A, 2):
+        compiled_gram.add_half_gram(rows, half, buffer)
+    np.testing.assert_allclose(half + half.T, A.T.astype(float) @ A, rtol=0, atol=1e-6 * (m + 8))
+
+
+def test_a_job_with_the_compiled_gram_matrix(monkeypatch):
+    A = np.random.default_rng(0).standard_normal((1500, 333), np.float32) / np.arange(1, 334, dtype="f4") + 3
+    add = mock.Mock(wraps=compiled_gram.add_half_gram)
+    monkeypatch.setattr(layout, "_COMPILE_ABOVE", 0)
+    monkeypatch.setattr(compiled, "_features", lambda: {"avx2", "fma", "avx512f"})
+    monkeypatch.setattr(compiled_gram, "add_half_gram", add)
+    result = ds.low_rank(A, 5, method="exact", center=True)
+    assert add.called and result.passes == 2
+    exact = np.linalg.svd(A - A.mean(axis=0, dtype=float), compute_uv=False)
+    np.testing.assert_allclose(result.singular_values, exact[:5], rtol=1e-5)
 
 
 def test_kernels_on_a_cpu_without_vector_extensions(tmp_path):
