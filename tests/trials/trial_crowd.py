@@ -1,7 +1,7 @@
 """What grows with the number of workers. Each has the same share of a matrix as wide as a cell atlas.
 
 They take turns on this machine's cores, so elapsed time says nothing; bytes, tasks and CPU time do.
-The table goes to docs/sizing.md.
+A first job has far more rows, to show what grows with those. The table goes to docs/sizing.md.
 """
 
 import time
@@ -53,14 +53,14 @@ def test_a_crowd(tmp_path, monkeypatch):
             return gathered[-1]
 
         monkeypatch.setattr(client, "gather", weigh)
-        for count in 2, 8, 32:
+        for count, copies in (2, 64), (2, 2), (8, 8), (32, 32):
             while len(workers) < count:
                 options = "--no-nanny", "--nthreads=1", "--memory-limit=1500MB", *quiet
                 workers.append(Process(tmp_path / f"{len(workers)}.log", "dask", "worker", ADDRESS, *options))
             until(lambda count=count: len(client.nthreads()) == count, "the workers")
             client.run(lambda: ds.low_rank(sp.eye_array(600, format="csr", dtype="f4"), 2, method="sketch").k)
-            tall = ds.concat([tmp_path / "A.zarr"] * count)
-            job = {"k": K, "p": 2, "eps": EPS, "center": True, "out": tmp_path / f"{count}.zarr"}
+            tall = ds.concat([tmp_path / "A.zarr"] * copies)
+            job = {"k": K, "p": 2, "eps": EPS, "center": True, "out": tmp_path / f"{copies}.zarr"}
             before, _ = counters(client), gathered.clear()
             result = ds.low_rank(tall, **job, method="sketch")
             (tasks, scheduling), each, driving = (
@@ -74,11 +74,12 @@ def test_a_crowd(tmp_path, monkeypatch):
                 ds.plan(tall, **job, method="sketch").bytes_moved,
             )
             seconds = (f"{value:.1f}" for value in (scheduling, driving, each[:, 1].sum()))
-            lines.append([count, result.passes, f"{tasks:,.0f}", *seconds, *map(report.megabytes, sizes)])
+            counts = (f"{value:,.0f}" for value in (count, copies * ROWS, result.passes, tasks))
+            lines.append([*counts, *seconds, *map(report.megabytes, sizes)])
             print(lines[-1], flush=True)
-            judge(A, mean, squares, result, count)
-    header = ["Workers", "Passes", "Tasks", "CPU s: scheduler", "driver", "workers", "MB: to the driver"]
-    header += ["from the busiest worker", "from all", "planned"]
+            judge(A, mean, squares, result, copies)
+    header = ["Workers", "Cells", "Passes", "Tasks", "CPU s: scheduler", "driver", "workers"]
+    header += ["MB: to the driver", "from the busiest worker", "from all", "planned"]
     report.publish("sizing.md", "crowd", report.table(header, lines))
 
 

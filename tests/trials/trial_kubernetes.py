@@ -244,6 +244,7 @@ def test_a_volume_with_tls(A, tmp_path):
     judge(A, tmp_path / "result.zarr")
     sh(*documented("kubectl delete deployment"))
     assert claim in kubectl("get", "pvc", "--output=name")
+    sh(*documented("kubectl apply -k $overlay", overlay))
     sh(*documented("kubectl delete -k", overlay))
     assert claim not in kubectl("get", "pvc", "--output=name")
 
@@ -274,12 +275,12 @@ def test_a_dask_cluster_is_scaled_with_its_load(A, operator):
     until(lambda: "schatten-scheduler" in kubectl("get", "services"), "the Service", step=1)
     with client_of("schatten-scheduler") as client:
         until(lambda: len(client.nthreads()) == 1, "the idle cluster to shrink", step=1)
-        tall, seen = ds.concat([INPUT] * 4), set()
-        options = {"method": "sketch", "eps": 1e-7, "max_passes": 60, "out": RESULT}
+        tall, seen = ds.concat([INPUT] * 16), set()  # Dask asks for a worker for each 5 s of waiting work
+        options = {"method": "sketch", "component_tol": 1e-3, "max_passes": 60, "out": RESULT}
         result = ds.low_rank(tall, 20, **options, progress=lambda *_: seen.add(len(client.nthreads())))
         assert max(seen) > 1
         until(lambda: len(client.nthreads()) == 1, "the cluster to shrink again", step=1)
-    exact = 2 * np.linalg.svd(A, compute_uv=False)[:20]
+    exact = 4 * np.linalg.svd(A, compute_uv=False)[:20]
     np.testing.assert_allclose(result.singular_values, exact, rtol=1e-3)
 
 
