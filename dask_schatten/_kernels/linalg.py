@@ -5,8 +5,6 @@ NumPy's LAPACK is used where it can be: SciPy carries a second thread pool, and 
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from .arrays import adjoint, wide_dtype
@@ -90,27 +88,6 @@ def leading_triplets(X: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray,
     # The Gram matrix has lost the small singular values to rounding.
     U, values, Vh = svd(X.astype(wide), full_matrices=False)
     return np.ascontiguousarray(U[:, :count]), values, adjoint(Vh[:count])
-
-
-def leading_eigenpairs(G: np.ndarray, count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, float]:
-    """The `count` largest eigenvalues of G and their vectors, found in `dtype` and then polished.
-
-    They are exact for a matrix whose distance from G, in the Frobenius norm, is the third result.
-    """
-    from scipy.linalg import eigh  # NumPy can only find all of them
-
-    n, V = len(G), G[:, :0]
-    with suppress(np.linalg.LinAlgError):
-        V = eigh(G.astype(dtype).T, subset_by_index=(n - count, n - 1), overwrite_a=True, check_finite=False)[
-            1
-        ].conj()
-    if V.shape[1] != count:  # in a tight cluster, LAPACK's choice of some can fail or fall short
-        V = np.linalg.eigh(G)[1][:, -count:]
-    V = thin_qr(V.astype(G.dtype))[0]
-    H = times(G, V)
-    values, rotation = (part[..., ::-1] for part in np.linalg.eigh(adjoint(V) @ H))
-    V = V @ rotation
-    return values, V, 2**0.5 * float(np.linalg.norm(H @ rotation - V * values))
 
 
 def fix_signs(Z: np.ndarray) -> np.ndarray:

@@ -42,6 +42,8 @@ def of_exact(problem: Problem) -> float:
     else:
         gram = m * n * n / 2 * _DENSE * (own if exact.is_rough(problem) else double)
     solve = n**3 * _EIGEN * (own * (1 + 4 * problem.k / n) if exact.is_partial(problem) else 2 * double)
+    if exact.is_iterative(problem):
+        solve = n * n * _EIGEN * own * (n / 7 + 12 * exact.vector_count(problem))
     if not problem.sparse and own == double:  # the first rows show whether a Gram matrix will do
         solve += n**3 * _EIGEN * double + min(m, 4 * n) * n * n / 2 * _DENSE * double
     return gram + solve + n * n * _SQUARE + _passes(problem, 2, problem.k)

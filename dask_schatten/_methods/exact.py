@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._kernels.arrays import wide_dtype
+from .._kernels.eigen import by_lanczos, leading_eigenpairs
 from .._kernels.hashing import generator
-from .._kernels.linalg import leading_eigenpairs
 from . import precision, proof
 from .bounds.estimate import ErrorModel, exact_model
 from .full_spectrum import by_tsqr
@@ -24,6 +24,7 @@ _PROBES = 8
 _PROBE_MARGIN = 5  # eight Gaussian probes shrink a matrix by more than this once in 40,000 draws at most
 _SPARE = 13  # eigenvectors after the first k + 1, for warm starts
 _PARTIAL_FROM = 4  # columns for each eigenvector; with fewer, it is as quick to find them all
+_THREADED_FROM = 3000  # columns; under this, Lanczos loses more to BLAS's spinning threads than it gains
 
 _Spectrum = tuple[ErrorModel, np.ndarray]  # and the right singular vectors
 
@@ -46,6 +47,7 @@ def needs(problem: Problem, sizes: Sizes) -> MemoryNeeds:
         passes=2,
         moved=square,
         products=True,
+        thin=is_iterative(problem) and n < _THREADED_FROM,
     )
 
 
@@ -63,6 +65,15 @@ def is_rough(problem: Problem) -> bool:
 def is_partial(problem: Problem) -> bool:
     """Whether only the leading eigenvectors are found at first."""
     return problem.shape[1] >= _PARTIAL_FROM * max(problem.k + 1, 32) and not problem.confidence
+
+
+def vector_count(problem: Problem) -> int:
+    """How many eigenvectors that is."""
+    return problem.k + 1 + min(_SPARE, spare_directions(problem.shape[1], problem.k))
+
+
+def is_iterative(problem: Problem) -> bool:
+    return is_partial(problem) and by_lanczos(problem.shape[1], vector_count(problem), problem.dtype)
 
 
 def solve(A: Operator, problem: Problem, sizes: Sizes) -> Solution:
@@ -122,7 +133,7 @@ def _accurate(A: Operator, problem: Problem, G: np.ndarray, error: float) -> Ite
         resolved = model.values[min(count, most) - 1] ** 2 >= _GRAM_RANGE
         return bool(resolved) and model.gram_error <= allowed and problem.is_met(model, values, estimate)
 
-    if is_partial(problem) and (found := count + min(_SPARE, spare_directions(n, problem.k))) < most:
+    if is_partial(problem) and (found := vector_count(problem)) < most:
         for dtype in dict.fromkeys([A.dtype, G.dtype]):
             squares, V, residual = leading_eigenpairs(G, found, dtype)
             rest = G.trace().real - squares.sum() - n**0.5 * (error + residual), most - found
