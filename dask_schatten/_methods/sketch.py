@@ -29,6 +29,7 @@ from .problem import Problem, Sizes, Solution, factors, following, padded, start
 
 SIZES = ("sketch_rows", "block", "basis")
 _CHEAP_ENTRIES = 2**20
+_QUICK_ENTRIES = 2**21  # a pass over fewer takes less time than solving a larger sketch does
 _SKETCH_ENTRIES = 2**24  # caps the sketch of a very wide matrix
 _BASIS_ENTRIES = 2**27
 
@@ -45,7 +46,7 @@ def block_size(k: int, eps: float = 1.0, component_tol: float | None = None) -> 
 
 
 def sizes(problem: Problem) -> Sizes:
-    """They depend on the shape, k and eps alone, so that the factors do not depend on the cluster."""
+    """They depend on the matrix and the goal alone, so that the factors do not depend on the cluster."""
     (m, n), k = problem.shape, problem.k
     if problem.exact_y and problem.max_passes < 3:
         raise InputError("exact_y=True takes a third pass; raise max_passes to at least 3")
@@ -53,7 +54,9 @@ def sizes(problem: Problem) -> Sizes:
     # A block that fills most of the space says little of the rest, and all of it costs at most twice as much.
     l = min(n, problem.size("block", n if 2 * l > n else l, k))
     # Rows of the sketch cost the workers nothing, but the driver n·s² and the network n·s.
-    s = max(4 * l, 128, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
+    s = max(4 * l, 128)
+    if problem.component_tol is None or m * n * problem.density >= _QUICK_ENTRIES:
+        s = max(s, min(max(8 * l, 384), _CHEAP_ENTRIES // n // 64 * 64))
     s = max(l + 2 * GROUP, min(s, l + 448, _SKETCH_ENTRIES // n))
     s = _whole_groups(problem.size("sketch_rows", s, l))
     given = 0 if problem.start is None else min(k, n - l)
