@@ -29,6 +29,8 @@ FOUND = [
               "float32", "sketch", 2, 5.3e-05, None, "plain", 1087854165),
     hunt.Case("staircase", (0.9852, 0.3751, 0.1317, 0.5214), (444, 294), 84,
               "float32", "sketch", "L1L2", 0.028, 0.031, "plain", 336755652),
+    *(hunt.Case("heavy_tails", (0.0548, 0.2904, 0.8747, 0.2807), (755, 168), 2,
+                "float32", "sketch", 20, 4.5e-05, None, "plain", seed) for seed in (88, 315, 481)),
 ]  # fmt: skip
 
 

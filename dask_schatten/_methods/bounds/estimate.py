@@ -90,6 +90,7 @@ class ErrorModel:
         gain = total(error) - total(upper[k:])
         if objective.loss is not None and self.rho:
             gain = self._largest_gain(k, total, gain)
+        gain = max(gain, self._mixing_gain(k, objective))
         rounding = max(
             total(allowances), total(np.hypot(following, allowances)) - k * total(np.array([following]))
         )
@@ -115,6 +116,26 @@ class ErrorModel:
             rounding += 2 * self.precision * (2 * self.raw_norm / given + 8)
         missed = np.where(self.hides_values | (upper > 8 * self.floor), math.inf, 0.0)
         return np.where(values > 0, unfinished, missed), np.where(values > 0, rounding, 0.0)
+
+    def _mixing_gain(self, k: int, objective: Objective) -> float:
+        """The most that F can cost by mixing one kept component with one that is left out.
+
+        The largest F may happen to leave such a pair unmixed. One below it couples them by up to half of
+        |Fᵢⱼ| + √(Fᵢᵢ·Fⱼⱼ), and at a large p or across a narrow gap that is nearly all of the excess.
+        """
+        if not self.outside.size:
+            return 0.0
+        f, squares = self.rho * self.outside[:, : len(self.values)], self.values**2
+        lengths = np.linalg.norm(f, axis=0)
+        coupling = (np.abs(adjoint(f[:, :k]) @ f[:, k:]) + np.outer(lengths[:k], lengths[k:])) / 2
+        left = squares[k:] + lengths[k:] ** 2
+        half_gaps = (squares[:k, None] - left) / 2
+        lost = (np.hypot(half_gaps, coupling) - half_gaps).max(axis=0)
+        mixed, best = (
+            objective.terms(np.sqrt(x) * self.unit, float(self.values[k]) * self.unit)
+            for x in (left, np.maximum(left - lost, squares[k:]))
+        )
+        return float((mixed - best).max()) if np.isfinite(mixed).all() else math.inf
 
     def _largest_gain(self, k: int, total: Callable[[np.ndarray], float], at_rho: float) -> float:
         """A loss may level off, and then weighs a low tail more than a high one: most just short of that level.
