@@ -6,6 +6,7 @@ import contextlib
 import logging
 import math
 import pickle
+import threading
 import time
 import uuid
 import weakref
@@ -65,6 +66,14 @@ def _unpack(counts: list[int], *parts: np.ndarray) -> Any:
 
 def _same(value: Any) -> Any:
     return value
+
+
+def _when_done(future: Any) -> threading.Event:
+    """`distributed.wait` works only with the default client. And each of Dask's timeouts leaves a cycle of frames,
+    which would keep the job's results on the workers until this process next collects its garbage."""
+    done = threading.Event()
+    future.add_done_callback(lambda _: done.set())
+    return done
 
 
 def _scheduler_lost() -> ClusterError:
@@ -224,7 +233,7 @@ class Cluster(Backend):
 
     def _wait(self, futures: list[Any], counted: list[Any], report: Callable[[int], None]) -> None:
         counted_at = staffed_at = active_at = time.monotonic()
-        changes = -1
+        changes, awaited, done = -1, None, threading.Event()
         while True:
             self._check_connection()
             for future in futures:
@@ -250,8 +259,10 @@ class Cluster(Backend):
             futures = [future for future in futures if future.status != "finished"]
             if not futures:
                 return
-            with contextlib.suppress(TimeoutError):
-                futures[-1].exception(_POLL_SECONDS)  # `distributed.wait` works only with the default client
+            if awaited is not futures[-1]:
+                awaited, done = futures[-1], _when_done(futures[-1])
+            done.wait(_POLL_SECONDS)
+            done.clear()  # a result that is lost has to be polled
 
     def gather(self, handles: list[Any]) -> list[Any]:
         with self._connected():
