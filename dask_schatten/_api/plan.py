@@ -121,8 +121,9 @@ def plan(
     job = Job(open_source(A, asked.storage_options), asked, session)
     source, needs, layout, pool = job.route.source, job.needs, job.layout, session.workers()
     reads = 1 + (needs.passes - 1) * max(0, 1 - layout.cached - layout.staged)
-    senders = min(layout.tasks, len(pool)) if layout.cache_room else layout.tasks
+    senders = min(layout.tasks, len(pool)) if layout.cache_room or layout.exchange else layout.tasks
     moved = senders * needs.moved + len(pool) * needs.operand * (needs.passes - 1) + source.shipped_bytes
+    moved += source.nbytes * (len(pool) - 1) // len(pool) if layout.exchange else 0
     learning = [
         (before, session.lay_out(before, product_needs(before.shape[1], before.dtype, lesson.width)))
         for _, lesson, before in lessons(job.source)
@@ -157,6 +158,8 @@ def plan(
 
 
 def _decoded(source: Source, layout: Layout) -> float:
+    if layout.exchange:
+        return layout.exchange.decoded
     return source.nbytes * source.amplification(layout.budget, layout.tasks)
 
 

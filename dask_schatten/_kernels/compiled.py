@@ -209,24 +209,39 @@ def add_dense_moments(A: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> N
 
 
 @kernel
-def row_moments(data: np.ndarray, indptr: np.ndarray, origins: np.ndarray, sums: np.ndarray) -> None:
-    """For each row, the sum of its entries less its origin, and that of their squared magnitudes."""
+def centre_rows(
+    data: np.ndarray,
+    indptr: np.ndarray,
+    origins: np.ndarray,
+    centred: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Copy each row, less its mean if it is to be `centred`, while it is in the nearest cache.
+
+    `sums` gets the sum of its entries less its origin, and that of their squared magnitudes.
+    """
     for i, origin in enumerate(origins):
-        row, total, squares = data[indptr[i] : indptr[i + 1]], origins.dtype.type(0), 0.0
+        row, target = data[indptr[i] : indptr[i + 1]], out[indptr[i] : indptr[i + 1]]
+        total, squares = origins.dtype.type(0), 0.0
         for t in range(len(row)):
             value = row[t] - origin
             total += value
             squares += (value * np.conj(value)).real
         sums[i, 0], sums[i, 1] = total, squares
+        mean = origin + total / len(row) if centred[i] else origins.dtype.type(0)
+        for t in range(len(row)):
+            target[t] = row[t] - mean
 
 
 @kernel
 def shift_and_scale_rows(
     data: np.ndarray, indptr: np.ndarray, shifts: np.ndarray, factors: np.ndarray, out: np.ndarray
 ) -> None:
+    """Only the rows whose factor is not 1."""
     for i, shift in enumerate(shifts):
         row, target, factor = data[indptr[i] : indptr[i + 1]], out[indptr[i] : indptr[i + 1]], factors[i]
-        for t in range(len(row)):
+        for t in range(len(row) if factor != 1 else 0):
             target[t] = (row[t] - shift) * factor
 
 

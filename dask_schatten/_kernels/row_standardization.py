@@ -31,12 +31,13 @@ class RowStandardization:
         full, wide = np.diff(indptr) == n, wide_dtype(values.dtype)
         origins, sums = np.zeros(m, wide), np.empty((m, 2), wide)
         origins[full] = values[indptr[:-1][full]]
-        compiled.row_moments(values, indptr, origins, sums)
+        out = buffer.take(values.shape, values.dtype)
+        compiled.centre_rows(values, indptr, origins, full & self.center, sums, out)
         moments = Moments.of(sums, n, origins)
         varying = moments.spread > 0
         factors = 1 / np.where(varying, moments.spread, 1) if self.scale else np.ones(m)
         factors *= varying | (not self.center)
-        means, out = moments.mean * self.center, buffer.take(values.shape, values.dtype)
+        means = moments.mean * self.center
         compiled.shift_and_scale_rows(values, indptr, means * full, factors, out)
         if isinstance(block, DenseBlock):
             return DenseBlock(block.start, out.reshape(m, n)), moments

@@ -18,6 +18,7 @@ from .._methods.operator import MemoryNeeds
 from .._sources.base import Cuts, ReadBudget, Source
 from .backend import COMPILER, DASK_ARRAY, LIBRARIES, Worker
 from .block_cache import Room
+from .exchange import Exchange
 from .tasks import Span
 
 _MIB = 2**20
@@ -56,6 +57,7 @@ class Layout:
     driver_limit: int
     needs: MemoryNeeds  # this and `stored` are what it was made for
     stored: bool
+    exchange: Exchange | None = None  # if the workers are to hold a transpose, in place of a cache
 
 
 def lay_out(
@@ -136,7 +138,7 @@ def lay_out(
     restage = reread and cached < 1 and not disk and source.scans(budget)
     staged = min(1.0, budget.disk / (data * share)) if (disk and cached < 1) or restage else 0.0
     peak = needed + panels + blocks + driver.bytes_to_load(DASK_ARRAY) * (not remote)
-    return Layout(
+    layout = Layout(
         budget=replace(budget, restage=restage),
         tasks=tasks,
         fan_in=fan_in,
@@ -153,6 +155,13 @@ def lay_out(
         needs=needs,
         stored=stored,
     )
+    if needs.transposed and (exchange := Exchange.of(source, budget, tasks)):
+        peak += exchange.peak(tight, math.ceil(source.nbytes * mine / tasks)) - blocks
+        peak -= busy * source.footprint(budget)
+        if peak <= _CACHE_UP_TO * tight.memory_limit:
+            layout = replace(layout, exchange=exchange, cache_room=Room(), cached=1.0, staged=0.0)
+            return replace(layout, worker_memory=peak, driver_memory=driver_memory if remote else peak)
+    return layout
 
 
 def _offset_bytes(source: Source, budget: ReadBudget) -> int:

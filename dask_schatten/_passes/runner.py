@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 import uuid
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from .._storage.location import Location
 from . import tasks
 from .backend import Backend, Graph, ignore, this_process
 from .checksum import Checksum, agree, condensed
+from .exchange import Exchange, band_reader
 from .layout import Layout, group_pieces, lay_out
 from .panel import Panel
 from .progress import Progress
@@ -68,18 +70,38 @@ class Runner:
         self.spans = group_pieces(source.cuts(layout.budget, self._map), layout.tasks)
         self.homes = self._first_homes()
         limit_blas = backend.remote or len(self.spans) > 1
-        opener, n = source.opener(layout.budget), source.shape[1]
+        if layout.exchange:
+            self._inputs = self._exchanged(layout.exchange, locations)
+            opener: Any = functools.partial(band_reader, layout.budget.dense_slab_rows(source.row_bytes))
+        else:
+            self._inputs, opener = self._placed_inputs(), source.opener(layout.budget)
+        n = source.shape[1]
         context = TaskContext(self.job, opener, n, source.dtype, locations, limit_blas, layout.compile_dense)
         self._context = backend.put(context, "job")
-        self._inputs = [source.inputs(span.start, span.stop) for span in self.spans]
-        if source.shipped_bytes:
-            self._inputs = [
-                [
-                    v if isinstance(v, List | TaskRef) else backend.put(v, "rows", self.homes.get(span.start))
-                    for v in values
-                ]
-                for span, values in zip(self.spans, self._inputs, strict=True)
-            ]
+
+    def _placed_inputs(self) -> list[list[Any]]:
+        """What each span's reader is opened with. Data of the driver's is sent to the span's worker."""
+
+        def placed(value: Any, span: Span) -> Any:
+            if not self.source.shipped_bytes or isinstance(value, List | TaskRef):
+                return value
+            return self.backend.put(value, "rows", self.homes.get(span.start))
+
+        return [[placed(v, span) for v in self.source.inputs(span.start, span.stop)] for span in self.spans]
+
+    def _exchanged(self, exchange: Exchange, locations: list[Location]) -> list[list[Any]]:
+        """Read the store once, and leave each span's bands on its worker."""
+        upright, budget = exchange.upright, exchange.budget
+        strips = group_pieces(upright.cuts(budget, self._map), exchange.readers)
+        context = TaskContext(
+            self.job, upright.opener(budget), upright.shape[1], upright.dtype, locations, True
+        )
+        graph, places, bands = exchange.graph(self.backend.put(context, "job"), strips, self.spans, self.job)
+        homes = {key: self.homes[self.spans[i].start] for key, i in places.items()} if self.homes else {}
+        keys = [key for own in bands for key in own]
+        with self.progress.stage("transposing", len(keys)) as report:
+            handles = self.backend.run([(graph, keys)], homes, set(keys), report)
+        return [[handles[key] for key in own] for own in bands]
 
     def _grow(self) -> bool:
         """Take a new layout if the cluster has doubled. Fewer newcomers just take the tasks that wait.
@@ -104,7 +126,8 @@ class Runner:
     def _first_homes(self) -> dict[int, str]:
         """A preferred worker for each span, or none when the scheduler's own queue does better."""
         slots = [worker.address for worker in self.backend.workers() for _ in range(worker.threads)]
-        many = len(self.spans) > 4 * len(slots) and not self.layout.cache_room and not self.source.shipped
+        held = self.layout.cache_room or self.layout.exchange or self.source.shipped
+        many = len(self.spans) > 4 * len(slots) and not held
         if not self.backend.remote or self.source.graph_backed or (many and not self._relays()):
             return {}
         return {span.start: slots[i * len(slots) // len(self.spans)] for i, span in enumerate(self.spans)}

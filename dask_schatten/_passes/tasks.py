@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -140,6 +140,20 @@ def _check_version(context: TaskContext) -> None:
         )
 
 
+@contextmanager
+def reading(
+    context: TaskContext, span: Span, inputs: Sequence[Any] = (), caching: bool = False
+) -> Iterator[Iterator[Block]]:
+    """A span's blocks, for a task that stops with `Cancelled` once its job is given up."""
+    _check_version(context)
+    with (
+        running(context.job),
+        single_threaded_blas() if context.limit_blas else nullcontext(),
+        closing(_blocks(context, span, inputs, caching)) as blocks,  # type: ignore[type-var]
+    ):
+        yield blocks
+
+
 def visit(
     context: TaskContext,
     reduction: Reduction,
@@ -149,13 +163,8 @@ def visit(
     *inputs: Any,
 ) -> tuple[Folded, Any]:
     """Fold one span. The second result is its panel, if the reduction makes one."""
-    _check_version(context)
     try:
-        with (
-            running(context.job),
-            single_threaded_blas() if context.limit_blas else nullcontext(),
-            closing(_blocks(context, span, inputs, caching)) as blocks,  # type: ignore[type-var]
-        ):
+        with reading(context, span, inputs, caching) as blocks:
             compiled, alone = _compiles_dense(context), not context.limit_blas
             rows = Rows(span.start, span.stop, context.columns, context.dtype, compiled, alone)
             partial, panel = reduction.fold(blocks, rows)

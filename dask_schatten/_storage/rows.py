@@ -125,12 +125,13 @@ class RowReader:
 
 
 class _Decoder:
-    """Zstd's state and an input buffer, which serve one chunk after another. New ones cost page faults."""
+    """Zstd's state and its buffers, which serve one chunk after another. New ones cost page faults."""
 
     def __init__(self) -> None:
         self._zstd = zstandard.ZstdDecompressor()
         # On AMD Zen 3, a read to 16 bytes past a page's start, where malloc puts this, is 3.5 times slower.
         self._input = aligned_empty((_READ_BYTES,), np.uint8).data
+        self.skipped = aligned_empty((_READ_BYTES,), np.uint8)
 
     def stream(self, file: Any) -> Any:
         buffer = self._input
@@ -160,7 +161,7 @@ class _Chunk:
         if self.decoder is None and self.position < position:
             self.position = self.file.seek(position - 1)  # the last byte is read, in case the file ends early
         if self.position < position:
-            skipped = aligned_empty((min(position - self.position, _READ_BYTES),), np.uint8)
+            skipped = self.decoder.skipped if self.decoder else np.empty(1, np.uint8)
             while self.position < position:
                 self.read_into(skipped[: position - self.position], self.position)
 

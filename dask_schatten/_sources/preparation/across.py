@@ -48,6 +48,9 @@ class Across(Stepped):
     def parts(self) -> Sequence[Source]:
         return (self._upright,)
 
+    def scans(self, budget: ReadBudget) -> bool:
+        return self.inner.scans(budget)
+
     def whereabouts(self, row: int, column: int) -> str | None:
         return None
 

@@ -1,5 +1,6 @@
 """Workers die, join and leave, and the factors are those of an undisturbed run."""
 
+import gc
 import os
 import re
 import signal
@@ -9,11 +10,12 @@ import numpy as np
 import pytest
 from cluster_rig import FLAGS, JOB, PATIENCE, assert_one_line, ended, until
 from distributed import futures_of, get_task_stream
+from matrices import power_law, store_dense
 from oracle import assert_same_factors
 
 import dask_schatten as ds
 from dask_schatten._base.errors import ClusterError
-from dask_schatten._passes import cluster, layout, preflight, runner
+from dask_schatten._passes import cluster, exchange, layout, preflight, runner
 from dask_schatten._results.store import format
 
 pytestmark = pytest.mark.usefixtures("small_tasks")
@@ -60,6 +62,28 @@ def test_panels_on_disk_outlive_their_workers(rig, A, undisturbed, tmp_path, mon
 
     monkeypatch.setattr(format, "begin", lose_a_worker_and_begin)
     assert_same_factors(ds.low_rank(A, **JOB, out=tmp_path / "out.zarr", client=rig.client), undisturbed)
+
+
+@pytest.mark.parametrize("task", ["schatten-read", "pass2-"])
+def test_a_worker_is_killed_with_its_share_of_a_transpose(rig, task, tmp_path, monkeypatch):
+    monkeypatch.setattr(exchange, "_TILE_BYTES", 2**14)
+    wide, stages = power_law(4200, 90).T, []
+    rig.trap(task, "kill", once=True)
+    path = store_dense(tmp_path / "wide.zarr", wide, (7, 4200))
+    result = ds.low_rank(path, **JOB, client=rig.client, progress=lambda stage, *_: stages.append(stage))
+    assert rig.sprung() and "transposing" in stages
+    assert_same_factors(result, ds.low_rank(wide, **JOB))
+    rig.await_idle()
+
+
+def test_the_workers_are_freed_without_a_garbage_collection(rig, A, monkeypatch):
+    monkeypatch.setattr(cluster, "_POLL_SECONDS", 1e-4)
+    gc.disable()
+    try:
+        ds.low_rank(A, **JOB, client=rig.client)
+        rig.await_idle()
+    finally:
+        gc.enable()
 
 
 def _kill_holder(rig, future):
