@@ -7,13 +7,14 @@ import numpy as np
 from .compiled import gather_row, kernel, scatter_row
 
 _BAND_BYTES = 2**19  # of the panel
+_LEAST_WIDTH = 4096  # columns, even where their part of the panel is larger
 _LEAST_BANDS = 16  # with fewer, whole rows are as quick
 _LEAST_RUN = 32  # entries of a row in a band; fewer do not repay starting a loop
 
 
 def band_width(panel: np.ndarray, row_entries: float) -> int:
     """In columns of A, or 0 if whole rows are quicker."""
-    width = _BAND_BYTES // panel[:1].nbytes
+    width = max(_LEAST_WIDTH, _BAND_BYTES // panel[:1].nbytes)
     return width if _LEAST_BANDS <= len(panel) / width <= row_entries / _LEAST_RUN else 0
 
 

@@ -138,11 +138,17 @@ class SparseBlock:
         compiled.count_columns(self.indices, counts)
         return counts
 
+    def band_width(self, panel: np.ndarray) -> int:
+        """How many columns to multiply by this panel at a time; 0 for whole rows."""
+        from . import compiled_long
+
+        return compiled_long.band_width(panel, len(self.values) / max(1, self.shape[0]))
+
     def gather(self, panel: np.ndarray, out: np.ndarray, column: int) -> None:
         from . import compiled, compiled_long
 
         arguments = self.values, self.indices, self.indptr, panel, out, column, (0,) * panel.shape[1]
-        if width := compiled_long.band_width(panel, len(self.values) / max(1, self.shape[0])):
+        if width := self.band_width(panel):
             compiled_long.gather(*arguments, width)
         else:
             compiled.gather(*arguments)
@@ -161,9 +167,7 @@ class SparseBlock:
             (0,) * panel.shape[1],
         )
         # A sketch's rows are few and far apart, and share too little of the panel.
-        if rows[-1] - rows[0] < len(rows) and (
-            width := compiled_long.band_width(panel, len(self.values) / self.shape[0])
-        ):
+        if rows[-1] - rows[0] < len(rows) and (width := self.band_width(panel)):
             compiled_long.scatter(*arguments, width)
         else:
             compiled.scatter(*arguments)

@@ -14,7 +14,8 @@ _DENSE_TILE_BYTES = 2**20  # a tile is still in cache when the second product ne
 _SINGLE_PRECISION_ROWS = 2**15  # most rows summed in the working precision before the sum moves to double
 _LEFT_ROWS = 2048  # of an offset block's left factor, multiplied at once
 _LINE = 64  # bytes, to which panels are padded
-_SPARSE_STRIP, _DENSE_STRIP = 128, 256  # bytes of a panel's row; wider strips fall out of the cache
+# Bytes of a panel's row. Wider strips fall out of the cache, sooner where sparse rows reach into all of the panel.
+_SPARSE_STRIP, _STRIP = 128, 256
 
 _Term = tuple[np.ndarray, np.ndarray]  # an offset block's left, and its right times R
 
@@ -140,7 +141,8 @@ class Products:
     def _with_kernels(self, block: Plain, C: np.ndarray, term: _Term | None = None) -> None:
         R, width = self._R, C.shape[1]
         if not self._strips:
-            most = (_DENSE_STRIP if isinstance(block, DenseBlock) else _SPARSE_STRIP) // R.itemsize
+            local = isinstance(block, DenseBlock) or block.band_width(R[:, : _STRIP // R.itemsize])
+            most = (_STRIP if local else _SPARSE_STRIP) // R.itemsize
             self._strips = [_Strip(R, column, most) for column in range(0, width, most)]
         padded = sum(strip.width for strip in self._strips)
         wide = C if padded == width else self._buffer.take((len(C), padded), C.dtype)

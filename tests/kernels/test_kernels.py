@@ -225,6 +225,7 @@ def test_long_sparse_rows_are_multiplied_in_bands(shuffled, monkeypatch):
     from dask_schatten._kernels.blocks import SparseBlock
 
     monkeypatch.setattr(compiled_long, "_BAND_BYTES", 2**13)
+    monkeypatch.setattr(compiled_long, "_LEAST_WIDTH", 1)
     random = np.random.default_rng(0)
     A = sp.csr_array(
         random.standard_normal((30, 3001)) * (random.random((30, 3001)) < np.linspace(0, 2, 30)[:, None])
