@@ -62,6 +62,8 @@ class Job:
     def _lay_out(self, route: Route, problem: Problem) -> None:
         sizes = METHODS[route.method].sizes(problem)
         needs = METHODS[route.method].needs(problem, sizes)
+        if max(needs.driver, needs.driver_later) < _SMALL_SOLVE_BYTES:
+            needs = replace(needs, thin=True)
         needs = transposition.needs(needs, problem) if route.transposed else needs
         self.layout = self.session.lay_out(route.source, needs, self.options.out is not None)
         self.route, self.problem, self.sizes, self.needs = route, problem, sizes, needs
@@ -101,7 +103,6 @@ class Job:
     @contextmanager
     def _solved(self, journal: Journal | None) -> Iterator[tuple[BlockOperator, Solution]]:
         """If single precision is too coarse, double follows."""
-        small = self.needs.thin or max(self.needs.driver, self.needs.driver_later) < _SMALL_SOLVE_BYTES
         route, problem, earlier = self.route, self.problem, self.session.passes
         standardize = self.options.center, self.options.scale
         with (
@@ -113,7 +114,7 @@ class Job:
                 journal=journal,
                 transposed=route.transposed,
             ) as A,
-            single_threaded_blas() if small else nullcontext(),
+            single_threaded_blas() if self.needs.thin else nullcontext(),
         ):
             solution = precision.solve(
                 METHODS[route.method].solve, A, problem, self.sizes, route.source.dtype

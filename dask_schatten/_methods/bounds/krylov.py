@@ -116,7 +116,8 @@ class Krylov:
             squares, V = np.linalg.eigh(adjoint(tilt) @ tilt)
             V = V[:, squares <= _MOST_TILT**2]
             fresh, R = times(fresh, V), adjoint(V) @ R
-        if not len(R):
+        # Taking out the tilt has changed the columns' Gram matrix by its square.
+        if not len(R) or (not self._rigorous and np.linalg.norm(tilt) ** 2 <= np.finfo(float).eps):
             return fresh, R
         fresh, again = thin_qr(fresh, out=fresh)
         return fresh, again @ R
