@@ -16,3 +16,8 @@ def in_threads(function: Callable[..., T], *arguments: Sequence[Any], wanted: bo
         return list(map(function, *arguments))
     with ThreadPoolExecutor(_THREADS, "schatten-request") as pool:
         return list(pool.map(function, *arguments))
+
+
+def together(*actions: Callable[[], Any], wanted: bool = True) -> list[Any]:
+    """The value of each."""
+    return in_threads(lambda action: action(), actions, wanted=wanted)

@@ -25,6 +25,7 @@ from ..._sources.saved.labels import load_labels
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
+from ..._storage.overlap import together
 from ..._storage.ownership import MARK, check_overwrite, find_mark, first_foreign
 from ..._storage.retry import with_retries
 from ..certificate import Certificate
@@ -102,17 +103,23 @@ def finish(location: Location, result: Result, writer: ChunkWriter, job: dict[st
     writer.check_whole("Y")
     optional = {"mean": result.mean, "scale": result.scale, "kept": result._kept}
     public = {name: values for name, values in optional.items() if values is not None}
-    write_arrays(location, {"Z": result.Z, "singular_values": result.singular_values, **public}, _DIMENSIONS)
+    public = {"Z": result.Z, "singular_values": result.singular_values, **public}
     further = result._further if result._further is not None and result._further.size else None
     model = {f.name: getattr(result._model, f.name) for f in fields(ErrorModel)} if result._model else {}
     internal = {"shift": result._frame.shift, "further": further, **model}
     arrays = {name: value for name, value in internal.items() if isinstance(value, np.ndarray)}
     numbers = {name: value for name, value in internal.items() if value is not None and name not in arrays}
-    files.write_group(location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)}))
-    write_arrays(location / "internal", arrays)
+    together(
+        lambda: write_arrays(location, public, _DIMENSIONS),
+        lambda: files.write_group(
+            location / "internal", jsonable({"numbers": numbers, "arrays": list(arrays)})
+        ),
+        lambda: write_arrays(location / "internal", arrays),
+        lambda: saved.write_steps(location, result._steps) if result._steps else None,
+        wanted=not location.local,
+    )
     parts: dict[str, Any] = {"kept": result._kept is not None, "labels": result._labels is not None}
     if result._steps:
-        saved.write_steps(location, result._steps)
         parts["format_version"] = WITH_STEPS
     _mark_complete(location, {"written_by": __version__, **jsonable(result._summary()), **parts, **job})
 
@@ -133,21 +140,31 @@ def lazy_Y(location: Location) -> Any:
     return lazy_array(location / "Y")
 
 
+def _internal(group: Location) -> dict[str, Any]:
+    attributes = open_node(group).attrs
+    return dict(read_arrays(group, attributes["arrays"]) | attributes["numbers"])
+
+
 def load(location: Location, mark: dict[str, Any]) -> Result:
     if mark.get("format_version") not in (FORMAT_VERSION, WITH_STEPS):
         raise InputError(
             f"{location} has format version {mark.get('format_version')!r}; upgrade dask-schatten"
         )
-    attributes = open_node(location / "internal").attrs
-    internal = read_arrays(location / "internal", attributes["arrays"]) | attributes["numbers"]
     announced = {"mean": mark["center"], "scale": mark["scale"], "kept": mark.get("kept")}
-    public = read_arrays(location, ["Z", "singular_values", *filter(announced.get, announced)])
+    internal, public, Y, labels, steps = together(
+        lambda: _internal(location / "internal"),
+        lambda: read_arrays(location, ["Z", "singular_values", *filter(announced.get, announced)]),
+        lambda: lazy_Y(location),
+        lambda: load_labels(location / "labels") if mark.get("labels") else None,
+        lambda: saved.load_steps(location) if mark["format_version"] == WITH_STEPS else None,
+        wanted=not location.local,
+    )
     model: dict[str, Any] = {f.name: internal[f.name] for f in fields(ErrorModel) if f.name in internal}
     loss = mark["loss"] and named_loss(mark["loss"])
     plain = {name: mark[name] for name in ("passes", "converged", "method", "sizes", "seed")}
     plain |= {name: float(mark[name]) for name in ("error_estimate", "p", "eps", "frobenius_norm")}
     return Result(
-        Y=lazy_Y(location),
+        Y=Y,
         Z=public["Z"],
         singular_values=public["singular_values"],
         **plain,
@@ -161,7 +178,7 @@ def load(location: Location, mark: dict[str, Any]) -> Result:
         _further=internal.get("further"),
         _unknown_loss=None if loss else mark["loss"],
         _kept=public.get("kept"),
-        _labels=load_labels(location / "labels") if mark.get("labels") else None,
+        _labels=labels,
         _recipe=Recipe.from_json(mark["reading"]) if "reading" in mark else None,
-        _steps=saved.load_steps(location) if mark["format_version"] == WITH_STEPS else None,
+        _steps=steps,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import uuid
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from dask.task_spec import Task, TaskRef
 from ..._storage import files
 from ..._storage.location import Location
 from ..._storage.nodes import open_node
-from ..._storage.overlap import in_threads
+from ..._storage.overlap import in_threads, together
 from ..labels import Coordinate, Labels
 from .arrays import ChunkWriter, create_tall, lazy_array, read_array, write_array
 
@@ -42,13 +43,18 @@ def write_labels(location: Location, labels: Labels, run: Run | None = None) -> 
         "names": members,
     }
     files.write_group(location, attributes)
-    writers, graph, keys = [], {}, []  # type: ignore[var-annotated]
+    of_rows, whole = {}, []
     for member, name in members.items():
-        coordinate = labels.coordinates[name]
+        if (coordinate := labels.coordinates[name]).dims == (labels.row_dim,):
+            of_rows[member] = coordinate
+        else:
+            whole.append(
+                partial(write_array, location / member, coordinate.array(), coordinate.dims, coordinate.attrs)
+            )
+    together(*whole, wanted=not location.local)
+    writers, graph, keys = [], {}, []  # type: ignore[var-annotated]
+    for member, coordinate in of_rows.items():
         values = coordinate.array()
-        if coordinate.dims != (labels.row_dim,):
-            write_array(location / member, values, coordinate.dims, coordinate.attrs)
-            continue
         writer = create_tall(location / member, values.shape, values.dtype, coordinate.dims, coordinate.attrs)
         if run is None or isinstance(values, np.ndarray):
             for start in range(0, len(values), writer.chunk_rows):
