@@ -123,3 +123,11 @@ def test_layers_and_attributes_of_a_loom(tmp_path):
     assert "one of these: CellID, donor" in refusal(opened(path).row_annotation, "umap")
     assert "one of these: matrix, spliced" in refusal(ds.open_matrix, path, layer="other")
     assert [ds.open_matrix(path, sample_dim=dim).shape[0] for dim in (0, 1, "var", "obs")] == [8, 30, 8, 30]
+
+
+def test_a_plain_file_of_several_matrices_names_a_remedy_that_works(tmp_path):
+    with h5py.File(path := tmp_path / "plain.h5", "w") as file:
+        file["one"], file["group/other"] = COUNTS, COUNTS[:5]
+    with pytest.raises(ds.SchattenError, match="as layer=.*group/other"):
+        ds.open_matrix(path)
+    assert ds.open_matrix(path, layer="group/other").shape == (5, 8)

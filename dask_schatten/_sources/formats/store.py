@@ -94,9 +94,8 @@ def _open(node: Node, request: Request) -> Opened:
         layer = layer or (found[0] if len(found) == 1 else request.chosen_layer())
         if layer not in found:
             cause = "no main matrix" if layer is None else f"no matrix {layer!r}"
-            raise InputError(
-                f"the group {node.location} has {cause}; add one of these to the path: {listed(found)}"
-            )
+            remedy = "give one of these as layer= (--layer)" if node.hdf5 else "add one of these to the path"
+            raise InputError(f"the group {node.location} has {cause}; {remedy}: {listed(found)}")
     member = node.get(str(layer))
     assert member is not None
     return _open(member, request.changed(layer=None)).as_layer(layer)
