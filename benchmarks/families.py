@@ -147,6 +147,15 @@ def blocks(random, m, n, k, g):
     return sp.csr_array(own * (between(g[2], 0.05, 3) + random.standard_normal((m, n))) * sizes)
 
 
-TUNING = power_law, geometric, edge, step, graded_columns, heavy_rows, orthogonal_rows, staircase
-UNTUNED = uneven_noise, topics, mixture, heavy_tails, drifting, blocks
+def network(random, m, n, k, g):
+    """Who links to what, in communities, with degrees that follow a power law."""
+    count = max(1, round(k * between(g[0], 0.3, 3)))
+    same = random.integers(count, size=(m, 1)) == random.integers(count, size=n)
+    odds = np.outer(*(random.permutation(np.arange(1.0, size + 1) ** -g[1]) for size in (m, n)))
+    odds *= np.where(same, between(g[2], 1, 100), 1)
+    return sp.csr_array((random.random((m, n)) < odds * between(g[3], 0.03, 0.5) / odds.mean()).astype(float))
+
+
+TUNING = power_law, geometric, edge, step, graded_columns, heavy_rows, orthogonal_rows, staircase, heavy_tails
+UNTUNED = uneven_noise, topics, mixture, network, drifting, blocks
 BY_NAME = {family.__name__: family for family in TUNING + UNTUNED}
