@@ -6,7 +6,7 @@ import functools
 import io
 import uuid
 from collections.abc import Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from .location import Location
 
 _LEAST, _MOST = 2**16, 2**22  # bytes in a request
 _AHEAD = 3 * _MOST
+_TAIL = 7 * _LEAST
 HELD_BYTES = _AHEAD + 3 * _MOST
 
 
@@ -52,6 +53,14 @@ class RemoteFile(io.RawIOBase):
         self._version = _Version(location, location.url, self._size, str(mark))
         self._extents: list[_Extent] = []  # the last used last
         self._pool = ThreadPoolExecutor(4, "schatten-read-ahead")
+
+    def fetch_ends(self) -> None:
+        """Have its first and last bytes at hand, where most of an HDF5 file's indexes are.
+
+        h5py reads under one lock for all files, so what it has to ask for does not overlap with other threads.
+        """
+        starts = {0, *range(max(0, self._size - _TAIL) // _LEAST * _LEAST, self._size, _LEAST)}
+        wait([self._fetch(start, 1, start).data for start in starts])
 
     def readable(self) -> bool:
         return True

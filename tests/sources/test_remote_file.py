@@ -61,3 +61,13 @@ def test_a_file_that_has_shrunk(tmp_path):
     fsspec.filesystem("memory").pipe("/file", b"short")
     with opened() as file, pytest.raises(InputError, match="changed while it was read"):
         file.read(8)
+
+
+def test_both_ends_can_be_fetched_beforehand(requests):
+    with opened() as file:
+        file.fetch_ends()
+        asked = len(requests)
+        for place in 0, SIZE - 400_000, SIZE - 8:
+            file.seek(place)
+            assert file.read(8) == CONTENT[place : place + 8]
+    assert len(requests) == asked and sum(stop - start for start, stop in requests) < 2**20

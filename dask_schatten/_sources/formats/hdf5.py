@@ -51,12 +51,14 @@ def first_bytes(location: Location) -> bytes:
 
 
 @contextmanager
-def open_hdf5(location: Location) -> Iterator[Any]:
-    """The group or dataset at `location`, read-only."""
+def open_hdf5(location: Location, browsed: bool = False) -> Iterator[Any]:
+    """The group or dataset at `location`, read-only. `browsed`: its other groups will be looked at too."""
     extra = "netcdf" if ".nc" in os.path.basename(location.url) else "anndata"
     h5py = require("h5py", extra, "Reading an HDF5 file")
     with ExitStack() as stack:
         source = location.url if location.local else stack.enter_context(_open_remote(location))
+        if browsed and isinstance(source, RemoteFile):
+            source.fetch_ends()
         try:
             try:
                 file = h5py.File(source, "r")

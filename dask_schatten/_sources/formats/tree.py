@@ -131,7 +131,7 @@ def _lazy_labels(array: StoredArray, field: str | None) -> Any:
 @contextmanager
 def open_tree(location: Location) -> Iterator[Node]:
     if is_hdf5(location):
-        with open_hdf5(location) as raw:
+        with open_hdf5(location, browsed=True) as raw:
             yield Node(raw, location, True)
     else:
         yield Node(open_node(location), location, False)
