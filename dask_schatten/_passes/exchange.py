@@ -27,9 +27,7 @@ from .block_cache import Cancelled
 from .tasks import Span, TaskContext, reading
 
 _TILE_BYTES = 2**24  # smaller ones would keep the scheduler busy for too much of the time that they save
-_MOST_BANDS = (
-    8  # for each task of a pass. A band's tiles are freed once it is made, and the next takes their place.
-)
+_MOST_BANDS = 8  # for each task of a pass; each is made in the memory that the tiles of the last have freed
 _WORTHWHILE = 1.5  # times as much decoding without an exchange
 
 
@@ -107,7 +105,7 @@ def _joined(first: int, *tiles: np.ndarray) -> tuple[int, np.ndarray]:
     return first, rows
 
 
-def band_reader(slab_rows: int, *bands: tuple[int, np.ndarray]) -> Reader:
+def exchanged_reader(slab_rows: int, *bands: tuple[int, np.ndarray]) -> Reader:
     """The opener of a source that has been exchanged. Its inputs are a span's bands."""
 
     def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:

@@ -20,7 +20,7 @@ from .._storage.location import Location
 from . import tasks
 from .backend import Backend, Graph, ignore, this_process
 from .checksum import Checksum, agree, condensed
-from .exchange import Exchange, band_reader
+from .exchange import Exchange, exchanged_reader
 from .layout import Layout, group_pieces, lay_out
 from .panel import Panel
 from .progress import Progress
@@ -72,7 +72,7 @@ class Runner:
         limit_blas = backend.remote or len(self.spans) > 1
         if layout.exchange:
             self._inputs = self._exchanged(layout.exchange, locations)
-            opener: Any = functools.partial(band_reader, layout.budget.dense_slab_rows(source.row_bytes))
+            opener: Any = functools.partial(exchanged_reader, layout.budget.dense_slab_rows(source.row_bytes))
         else:
             self._inputs, opener = self._placed_inputs(), source.opener(layout.budget)
         n = source.shape[1]
