@@ -19,9 +19,10 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from .._kernels.arrays import aligned_empty
-from .._kernels.blocks import Block, DenseBlock
+from .._kernels.blocks import Block
 from .._kernels.turn import turn
 from .._sources.base import ReadBudget, Reader, Source
+from .._sources.formats.memory import slabs
 from .backend import Graph, Worker
 from .block_cache import Cancelled
 from .tasks import Span, TaskContext, reading
@@ -105,13 +106,13 @@ def _joined(first: int, *tiles: np.ndarray) -> tuple[int, np.ndarray]:
     return first, rows
 
 
-def exchanged_reader(slab_rows: int, *bands: tuple[int, np.ndarray]) -> Reader:
+def exchanged_reader(budget: ReadBudget, *bands: tuple[int, np.ndarray]) -> Reader:
     """The opener of a source that has been exchanged. Its inputs are a span's bands."""
 
     def blocks(start: int, stop: int, reuse: bool) -> Iterator[Block]:
         for origin, rows in bands:
-            end = min(stop, origin + len(rows))
-            for first in range(max(start, origin), end, slab_rows):
-                yield DenseBlock(first, rows[first - origin : min(first + slab_rows, end) - origin])
+            yield from slabs(
+                rows, origin, max(start, origin), min(stop, origin + len(rows)), rows.dtype, budget
+            )
 
     return Reader(blocks)

@@ -72,7 +72,7 @@ class Runner:
         limit_blas = backend.remote or len(self.spans) > 1
         if layout.exchange:
             self._inputs = self._exchanged(layout.exchange, locations)
-            opener: Any = functools.partial(exchanged_reader, layout.budget.dense_slab_rows(source.row_bytes))
+            opener: Any = functools.partial(exchanged_reader, layout.budget)
         else:
             self._inputs, opener = self._placed_inputs(), source.opener(layout.budget)
         n = source.shape[1]
